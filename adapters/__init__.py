@@ -1,0 +1,1 @@
+"""One module per toolbox, each the only place that knows its conventions."""

@@ -1,0 +1,20 @@
+"""Geometry gradients and self-calibration for tomography.
+
+The public names are those below and those of `geograd.adapters.astra`, `.tigre` and `.torch`.
+"""
+
+from importlib.metadata import version
+
+from geograd.geometry import Grid
+from geograd.projector.rays import backproject, project, ray_gradients
+from geograd.projector.splines import to_coefficients, to_values
+
+__version__ = version("geograd")
+__all__ = [
+    "Grid",
+    "backproject",
+    "project",
+    "ray_gradients",
+    "to_coefficients",
+    "to_values",
+]

@@ -1,0 +1,86 @@
+"""Telling NumPy arrays from CuPy ones, and checking those that users pass in."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy or a CuPy array; the two share no type
+
+
+def on_gpu(array: object) -> bool:
+    cupy = sys.modules.get("cupy")  # nobody holds a CuPy array without having imported CuPy
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def namespace(array: object) -> Any:
+    """The library that `array` belongs to."""
+    return sys.modules["cupy"] if on_gpu(array) else np
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array.get() if on_gpu(array) else np.asarray(array)
+
+
+def like(array: Array, template: Array) -> Array:
+    """`array` in the library, and on the device, of `template`."""
+    if not on_gpu(template):
+        return to_host(array)
+    with template.device:
+        return namespace(template).asarray(array)
+
+
+def empty_like(template: Array, shape: tuple[int, ...]) -> Array:
+    """A float32 array in the library, and on the device, of `template`."""
+    if not on_gpu(template):
+        return np.empty(shape, np.float32)
+    with template.device:
+        return namespace(template).empty(shape, np.float32)
+
+
+def real_array(name: str, value: object) -> Array:
+    """`value` as an array of real numbers, without a copy where it already is one."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array: Array = value if on_gpu(value) else np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__} of dtype {array.dtype}")
+    return array
+
+
+def finite_array(name: str, value: object) -> Array:
+    """As `real_array`, with every entry finite in float32."""
+    array = real_array(name, value)
+    if array.size and array.dtype.kind == "f":
+        if on_gpu(array):
+            with array.device:
+                low, high = float(array.min()), float(array.max())
+        else:
+            low, high = float(array.min()), float(array.max())
+        if not (np.isfinite(low) and np.isfinite(high)):
+            raise ValueError(f"{name} contains NaN or infinity")
+        if max(-low, high) > float(np.finfo(np.float32).max):
+            raise ValueError(f"{name} contains values too large for float32")
+    return array
+
+
+def finite_host(name: str, value: object) -> np.ndarray:
+    """A float64 NumPy copy of a small array, with every entry finite."""
+    return to_host(finite_array(name, value)).astype(np.float64)
+
+
+def require_shape(name: str, array: Array, shape: tuple[int, ...], meaning: str) -> None:
+    if tuple(array.shape) != tuple(shape):
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, but {meaning} is {tuple(shape)}")
+
+
+def positive_count(name: str, value: object) -> int:
+    number = real_array(name, value)
+    if number.size != 1 or not (number.item() >= 1 and float(number.item()).is_integer()):
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}")
+    return int(number.item())

@@ -1,0 +1,30 @@
+"""What the projector needs from a back end."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from numpy.typing import DTypeLike
+
+from geograd.arrays import Array
+
+
+class Backend(Protocol):
+    name: str
+    xp: Any  # NumPy or CuPy
+
+    def activate(self) -> AbstractContextManager[Any]:
+        """A context within which `xp` works on this back end's device."""
+
+    def asarray(self, array: Array, dtype: DTypeLike = "f4") -> Array:
+        """`array` as a kernel takes it: on the device, contiguous and aligned. It may share memory."""
+
+    def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
+        """Run a kernel; the arguments are those that `kernels/launch_cuda.cu` declares."""
+
+    def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
+        """How many rays fit in memory, and are done soon enough for Ctrl-C to feel prompt."""
+
+    def free_memory(self) -> int:
+        """Bytes that new arrays can take."""

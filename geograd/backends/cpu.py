@@ -1,0 +1,69 @@
+"""The kernels on the CPU."""
+
+from __future__ import annotations
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
+
+from geograd.arrays import Array, to_host
+
+_cpu: Any = import_module("geograd._cpu")
+_CELLS_PER_THREAD = 50_000_000  # under a second of the slowest vector kernel
+_BYTES_PER_LAUNCH = 2**27
+
+
+def thread_count() -> int:
+    """GEOGRAD_THREADS, or else the cores that this process may use."""
+    setting = os.environ.get("GEOGRAD_THREADS")
+    if not setting:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.isdecimal() or not 1 <= int(setting) <= 4096:
+        raise ValueError(f"GEOGRAD_THREADS must be a whole number from 1 to 4096, not {setting!r}")
+    return int(setting)
+
+
+def instruction_set() -> str:
+    """GEOGRAD_INSTRUCTIONS, or else the widest build that this processor runs."""
+    usable = _cpu.instruction_sets()
+    chosen = os.environ.get("GEOGRAD_INSTRUCTIONS") or usable[-1]
+    if chosen not in usable:
+        raise ValueError(f"GEOGRAD_INSTRUCTIONS must be one of {usable} on this processor, not {chosen!r}")
+    return chosen
+
+
+class CpuBackend:
+    name = "cpu"
+    xp: Any = np
+
+    def __init__(self) -> None:
+        self.threads = thread_count()
+        self.instructions = instruction_set()
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def asarray(self, array: Array, dtype: DTypeLike = "f4") -> Array:
+        return np.require(to_host(array), dtype, "CA")
+
+    def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
+        launch = _cpu.Launch(dim, degree, self.threads, self.instructions)
+        getattr(_cpu, kernel)(launch, *map(_native, arguments))
+
+    def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
+        cells = _CELLS_PER_THREAD * self.threads // (8 if self.instructions == "scalar" else 1)
+        return max(1, min(cells // cells_per_ray, _BYTES_PER_LAUNCH // bytes_per_ray))
+
+    def free_memory(self) -> int:
+        return int(psutil.virtual_memory().available)
+
+
+def _native(argument: Any) -> Any:
+    if isinstance(argument, np.generic):
+        return argument.item()
+    return argument.view(np.uint8) if argument.dtype.names else argument

@@ -1,0 +1,86 @@
+"""The kernels on a GPU, as CuPy RawKernels."""
+
+from __future__ import annotations
+
+import re
+from contextlib import AbstractContextManager
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from geograd.arrays import Array, on_gpu
+
+BLOCK = 128
+_KERNELS = Path(__file__).parents[1] / "kernels"
+_CELLS_PER_LAUNCH = 2**31
+
+
+@cache
+def source() -> str:
+    """The launchers with their headers pasted in, since CuPy's cache does not see included files."""
+    text = (_KERNELS / "launch_cuda.cu").read_text("utf-8")
+    return re.sub(r'^#include "(.+)"$', lambda line: (_KERNELS / line[1]).read_text("utf-8"), text, flags=re.M)
+
+
+def options(dim: int, degree: int) -> tuple[str, ...]:
+    return "--std=c++17", f"-DGG_DIM={dim}", f"-DGG_DEGREE={degree}", f"-DGG_BLOCK={BLOCK}"
+
+
+@cache
+def problem() -> str | None:
+    """Why there is no working GPU, or None if there is one."""
+    try:
+        cupy = import_module("cupy")
+    except ImportError:
+        return "CuPy is not installed; install geograd's cuda12 or cuda13 extra"
+    try:
+        if not cupy.cuda.runtime.getDeviceCount():
+            return "CuPy finds no GPU"
+    except Exception as error:
+        return f"CuPy finds no GPU or driver ({error})"
+    return None
+
+
+@cache
+def _kernel(name: str, dim: int, degree: int) -> Any:
+    return import_module("cupy").RawKernel(source(), name, options=options(dim, degree))
+
+
+class CudaBackend:
+    name = "cuda"
+
+    def __init__(self, device: int | None = None) -> None:
+        self.xp: Any = import_module("cupy")
+        self.device = self.xp.cuda.Device(device).id
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return self.xp.cuda.Device(self.device)
+
+    def asarray(self, array: Array, dtype: DTypeLike = "f4") -> Array:
+        if on_gpu(array):
+            return self.xp.ascontiguousarray(array, dtype)
+        return self.xp.asarray(np.ascontiguousarray(array, dtype))
+
+    def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
+        blocks = _block_count(kernel, arguments)
+        if blocks:
+            _kernel(kernel, dim, degree)((blocks,), (BLOCK,), arguments)
+
+    def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
+        return max(1, min(_CELLS_PER_LAUNCH // cells_per_ray, self.free_memory() // (4 * bytes_per_ray)))
+
+    def free_memory(self) -> int:
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+
+
+def _block_count(kernel: str, arguments: tuple[Any, ...]) -> int:
+    if kernel == "smear_views":
+        return -(-int(arguments[0].size) // BLOCK)
+    if "ray" in kernel:
+        return -(-int(arguments[4]) // BLOCK)
+    detector = arguments[3][0]
+    return int(detector["views"]) * -(-int(detector["rows"]) * int(detector["cols"]) // BLOCK)

@@ -1,0 +1,6 @@
+"""Immutable geometry values. Points are (x, y, z); volumes are indexed [z, y, x]."""
+
+from geograd.geometry.grid import Grid
+from geograd.geometry.views import Views
+
+__all__ = ["Grid", "Views"]

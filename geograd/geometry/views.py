@@ -1,0 +1,153 @@
+"""A scan as one source and detector pose per view."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+_MOST_PIXELS = 2**30  # the kernels number a view's pixels with 32 bits
+_FLAT = 1e-9  # the sine below which two vectors count as parallel
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """The views of a cone or parallel beam. Projections are indexed [view, row, column].
+
+    `vectors[view]` holds four 3-vectors: the source (or the rays' direction), the detector's
+    centre, and the steps to the next column and row. A 2D scan has one row, in the plane z = 0.
+    `radius` bends the columns of each view round a cylinder that is concave towards the source.
+    """
+
+    vectors: np.ndarray
+    rows: int
+    cols: int
+    cone: bool
+    radius: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for name, shape in (("vectors", (-1, 4, 3)), ("radius", (-1,))):
+            if getattr(self, name) is not None:
+                frozen = np.array(getattr(self, name), np.float64, order="C").reshape(shape)
+                frozen.flags.writeable = False
+                object.__setattr__(self, name, frozen)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def __getitem__(self, index: slice | np.ndarray) -> Views:
+        return replace(self, vectors=self.vectors[index], radius=None if self.radius is None else self.radius[index])
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Views)
+            and (self.shape, self.cone) == (other.shape, other.cone)
+            and np.array_equal(self.vectors, other.vectors)
+            and np.array_equal(np.asarray(self.radius), np.asarray(other.radius))
+        )
+
+    def __repr__(self) -> str:
+        beam = "cone" if self.cone else "parallel"
+        return (
+            f"Views({len(self)} {beam} views of {self.rows} x {self.cols}{'' if self.radius is None else ', curved'})"
+        )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self), self.rows, self.cols
+
+    def with_vectors(self, vectors: np.ndarray) -> Views:
+        return replace(self, vectors=vectors)
+
+    def checked(self, name: str) -> Views:
+        """These views, if every one has a ray for each pixel; else an error that blames `name`."""
+        if not len(self):
+            raise ValueError(f"{name} has no views")
+        if self.rows * self.cols > _MOST_PIXELS:
+            raise ValueError(f"{name} has {self.rows} x {self.cols} pixels per view, past the limit of {_MOST_PIXELS}")
+        if not np.isfinite(self.vectors).all():
+            raise ValueError(f"{name} contains NaN or infinity")
+        u, v, beam = self.vectors[:, 2], self.vectors[:, 3], self.beam
+        area = np.cross(u, v)
+        length_u, length_v, length_beam, length_area = (np.linalg.norm(w, axis=1) for w in (u, v, beam, area))
+        faults = {
+            "a degenerate detector (a pixel step is zero, or the two are parallel)": (
+                length_area <= _FLAT * length_u * length_v
+            ),
+            "its source at the detector's centre" if self.cone else "a zero direction": length_beam < 1e-30,
+            "a degenerate detector (the rays lie in its plane)": (
+                np.abs(np.sum(area * beam, axis=1)) <= _FLAT * length_area * length_beam
+            ),
+        }
+        if self.radius is not None:
+            faults["a detector radius that is not positive"] = ~(self.radius > 0)
+        for fault, views in faults.items():
+            if views.any():
+                raise ValueError(f"{name}: view {np.argmax(views)} has {fault}")
+        return self
+
+    @property
+    def beam(self) -> np.ndarray:
+        """The direction of each view's ray through the detector's centre, at any length."""
+        return self.vectors[:, 1] - self.vectors[:, 0] if self.cone else self.vectors[:, 0]
+
+    @property
+    def normal(self) -> np.ndarray:
+        """The unit normal of each detector, on the side that the beam leaves by."""
+        normal = np.cross(self.vectors[:, 2], self.vectors[:, 3])
+        return normal * (np.sign(np.sum(normal * self.beam, axis=1)) / np.linalg.norm(normal, axis=1))[:, None]
+
+    def columns(self, cols: np.ndarray | None = None) -> np.ndarray:
+        """(views, columns, 3) points of the middle row; `cols` are counted from the centre."""
+        cols = centred(self.cols) if cols is None else cols
+        centre, u = self.vectors[:, None, 1], self.vectors[:, None, 2]
+        if self.radius is None:
+            return centre + cols[:, None] * u
+        radius, pitch = self.radius[:, None, None], np.linalg.norm(u, axis=-1, keepdims=True)
+        arc = cols[:, None] * pitch / radius
+        return centre + radius * (np.sin(arc) * u / pitch - 2 * np.sin(arc / 2) ** 2 * self.normal[:, None])
+
+    def rays(self, rows: np.ndarray | None = None, cols: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Intercepts and directions, (views, rows, columns, 3): from the source to the pixel in a cone beam."""
+        rows = centred(self.rows) if rows is None else rows
+        pixels = self.columns(cols)[:, None] + rows[:, None, None] * self.vectors[:, None, None, 3]
+        first = np.broadcast_to(self.vectors[:, None, None, 0], pixels.shape).copy()
+        return (first, pixels - first) if self.cone else (pixels, first)
+
+    def matrices(self) -> np.ndarray:
+        """(views, 3, 4) maps from (x, y, z, 1) to (w column, w row, w) on a flat detector.
+
+        Pixels are counted from the centre, and 1 / w is the magnification.
+        """
+        frame = np.linalg.inv(np.stack([self.vectors[:, 2], self.vectors[:, 3], self.beam], axis=-1))
+        anchor = self.vectors[:, 0 if self.cone else 1]
+        matrices = np.concatenate([frame, -frame @ anchor[..., None]], axis=-1)
+        if not self.cone:
+            matrices[:, 2] = (0, 0, 0, 1)
+        return matrices
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """(views, points, 2) column and row at which each point appears, counted from the centre."""
+        matrices = self.matrices()
+        mapped = points @ matrices[..., :3].transpose(0, 2, 1) + matrices[:, None, :, 3]
+        flat = mapped[..., :2] / mapped[..., 2:]
+        return flat if self.radius is None else self._bend(flat)
+
+    def _bend(self, flat: np.ndarray) -> np.ndarray:
+        """Follow the rays through places on the tangent plane back to the cylinder."""
+        assert self.radius is not None
+        source, centre, u, v = np.moveaxis(self.vectors, 1, 0)
+        pitch, height = np.linalg.norm(u, axis=1, keepdims=True), np.linalg.norm(v, axis=1, keepdims=True)
+        radius, offset = self.radius[:, None], source - centre
+        across, up, along = (np.sum(offset * axis, axis=1)[:, None] for axis in (u / pitch, v / height, self.normal))
+        # In the plane across the cylinder's axis, with that axis at the origin.
+        start, slope = (across, along + radius), (flat[..., 0] * pitch - across, -along)
+        a, b = slope[0] ** 2 + slope[1] ** 2, start[0] * slope[0] + start[1] * slope[1]
+        t = (np.sqrt(np.maximum(b**2 - a * (start[0] ** 2 + start[1] ** 2 - radius**2), 0)) - b) / a
+        arc = np.arctan2(start[0] + t * slope[0], start[1] + t * slope[1])
+        return np.stack([arc * radius / pitch, up / height * (1 - t) + t * flat[..., 1]], axis=-1)
+
+
+def centred(count: int) -> np.ndarray:
+    """Pixel numbers counted from the middle."""
+    return np.arange(count) - (count - 1) / 2

@@ -1,0 +1,50 @@
+// Voxels. The gradient of the volume is a jump on each face, so a crossing adds that jump over
+// the line's slope along the face's normal.
+
+template <int Dim> struct Basis<Dim, 0> {
+    template <bool Derivatives>
+    static GG_TRACE Integrals<Dim> integrate(const float* volume, const Lattice& lattice, Walk<Dim, 0> walk) {
+        Integrals<Dim> sums{};
+        Real previous{};
+        do {
+            const Real exit = walk.find_exit();
+            Real patch[1][1];
+            walk.footprint(lattice).read(volume, 0, patch);
+            sums.value += patch[0][0] * (exit - walk.t);
+            if (Derivatives) {
+                const Real current = choose(walk.active, patch[0][0], Real{});
+                add_jump(sums, walk, current - previous);
+                previous = current;
+            }
+            walk.advance(exit);
+        } while (any(walk.active));
+        if (Derivatives) {
+            add_jump(sums, walk, -previous);
+            // A line that lies in a plane, to the precision of a float32 angle, has no derivative across it.
+            constexpr float kInPlane = 1e-6f;
+            GG_UNROLL for (int a = 0; a < Dim; ++a) {
+                const Mask crosses = less(splat(kInPlane * kInPlane), walk.unit[a] * walk.unit[a]);
+                const Real factor = choose(crosses, walk.inverse_slope[a], Real{});
+                sums.gradient[a] *= factor, sums.moment[a] *= factor;
+            }
+        }
+        return sums;
+    }
+
+    static GG_TRACE void spread(float* volume, const Lattice& lattice, Walk<Dim, 0> walk, Real value) {
+        do {
+            const Real exit = walk.find_exit();
+            Real patch[1][1] = {{value * (exit - walk.t)}};
+            walk.footprint(lattice).add(volume, 0, patch);
+            walk.advance(exit);
+        } while (any(walk.active));
+    }
+
+  private:
+    static GG_INLINE void add_jump(Integrals<Dim>& sums, const Walk<Dim, 0>& walk, Real jump) {
+        GG_UNROLL for (int a = 0; a < Dim; ++a) {
+            const Real share = choose(walk.crossed[a], jump, Real{});
+            sums.gradient[a] += share, sums.moment[a] += share * walk.t;
+        }
+    }
+};

@@ -1,0 +1,135 @@
+// A packet of rays at a time: the vector counterpart of lanes_scalar.h.
+
+#define GG_PACKETS
+#define GG_INLINE inline __attribute__((always_inline))
+#define GG_TRACE __attribute__((noinline))
+#define GG_UNROLL _Pragma("GCC unroll 16")
+
+#ifdef __AVX512F__
+#include "lanes_avx512.h"
+#else
+#include "lanes_avx2.h"
+#endif
+
+using Index = Int;  // the launcher sends volumes that need more bits to the scalar build
+
+struct Wide {
+    Half low, high;
+    Wide() = default;
+    GG_INLINE Wide(Half first, Half second) : low(first), high(second) {}
+    GG_INLINE Wide(double a) : low(Half{} + a), high(low) {}
+};
+GG_INLINE Wide operator+(Wide a, Wide b) { return {a.low + b.low, a.high + b.high}; }
+GG_INLINE Wide operator-(Wide a, Wide b) { return {a.low - b.low, a.high - b.high}; }
+GG_INLINE Wide operator*(Wide a, Wide b) { return {a.low * b.low, a.high * b.high}; }
+GG_INLINE Wide operator/(Wide a, Wide b) { return {a.low / b.low, a.high / b.high}; }
+GG_INLINE Wide smaller(Wide a, Wide b) { return {smaller(a.low, b.low), smaller(a.high, b.high)}; }
+GG_INLINE Wide larger(Wide a, Wide b) { return {larger(a.low, b.low), larger(a.high, b.high)}; }
+GG_INLINE Wide round_down(Wide a) { return {round_down(a.low), round_down(a.high)}; }
+GG_INLINE Wide root(Wide a) { return {root(a.low), root(a.high)}; }
+
+GG_INLINE Int lane_numbers() {
+    Int numbers{};
+    GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
+    return numbers;
+}
+GG_INLINE Index to_index(Int a) { return a; }
+GG_INLINE Index index_of(long long a) { return Int{} + int(a); }
+GG_INLINE Real to_real(Int a) { return __builtin_convertvector(a, Real); }
+GG_INLINE Real to_real(Wide a) { return narrow(a.low, a.high); }
+GG_INLINE Wide to_wide(Int a) { return {widen<0>(a), widen<1>(a)}; }
+GG_INLINE Int to_int(Real a) { return __builtin_convertvector(a, Int); }
+GG_INLINE bool any(Mask a) { return bits(a) != 0; }
+
+// Puts a vector in memory, where reading its lanes one by one is cheaper than extracting them.
+template <class T, int Vectors = 1> struct Spilled {
+    alignas(64) T lane[Vectors * kLanes];
+    GG_INLINE explicit Spilled(const void* vectors) {
+        __builtin_memcpy(lane, vectors, sizeof lane);
+        asm("" : "+m"(lane));
+    }
+};
+
+GG_INLINE Real read_where(Mask on, const float* data, Index at) {
+    Spilled<int> offsets(&at);
+    alignas(64) float values[kLanes] = {};
+    for (unsigned left = bits(on); left; left &= left - 1) {
+        const int lane = __builtin_ctz(left);
+        values[lane] = data[offsets.lane[lane]];
+    }
+    Real result;
+    __builtin_memcpy(&result, values, sizeof result);
+    return result;
+}
+
+GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
+    Spilled<int> offsets(&at);
+    Spilled<float> values(&value);
+    for (unsigned left = bits(on); left; left &= left - 1) {
+        const int lane = __builtin_ctz(left);
+        data[offsets.lane[lane]] += values.lane[lane];
+    }
+}
+
+// Transposes the 4 x 4 blocks made of the same quad in four vectors.
+GG_INLINE void transpose_quads(Real (&v)[4]) {
+    const Real a = mix_low(v[0], v[2]), b = mix_low(v[1], v[3]), c = mix_high(v[0], v[2]), d = mix_high(v[1], v[3]);
+    v[0] = mix_low(a, b), v[1] = mix_high(a, b), v[2] = mix_low(c, d), v[3] = mix_high(c, d);
+}
+
+// Each lane's Taps x Taps patch, as whole quads: hardware gathers are several times slower on
+// many processors. The patch's last quad must lie inside `data`.
+template <int Taps> GG_INLINE void read_patch(const float* data, Index at, int stride, Real (&patch)[Taps][Taps]) {
+    Spilled<int> offsets(&at);
+    GG_UNROLL for (int j = 0; j < Taps; ++j) {
+        Real row[4];
+        GG_UNROLL for (int q = 0; q < 4; ++q) row[q] = load_quads(data + j * stride, offsets.lane + q);
+        transpose_quads(row);
+        GG_UNROLL for (int i = 0; i < Taps; ++i) patch[j][i] = row[i];
+    }
+}
+
+template <int Taps> GG_INLINE void add_patch(float* data, Index at, int stride, const Real (&patch)[Taps][Taps]) {
+    Spilled<int> offsets(&at);
+    if constexpr (Taps == 1) {
+        Spilled<float> values(patch);
+        GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) data[offsets.lane[lane]] += values.lane[lane];
+    } else {
+        Real rows[Taps][4] = {};
+        GG_UNROLL for (int j = 0; j < Taps; ++j) {
+            GG_UNROLL for (int i = 0; i < Taps; ++i) rows[j][i] = patch[j][i];
+            transpose_quads(rows[j]);
+        }
+        Spilled<float, 4 * Taps> quads(rows);
+        // Neighbouring lanes overlap in memory. Taking every fourth one lets a store finish first.
+        GG_UNROLL for (int q = 0; q < 4; ++q) GG_UNROLL for (int lane = 0; lane < kLanes; lane += 4) {
+            float* target = data + offsets.lane[lane + q];
+            GG_UNROLL for (int j = 0; j < Taps; ++j, target += stride)
+                _mm_storeu_ps(target, _mm_loadu_ps(target) + _mm_load_ps(quads.lane + (4 * j + q) * kLanes + lane));
+        }
+    }
+}
+
+GG_INLINE float read_one(const float* address) { return *address; }
+
+GG_INLINE Real load(const float* data, int count) {
+    Real values{};
+    if (count == kLanes) __builtin_memcpy(&values, data, sizeof values);
+    else for (int lane = 0; lane < count; ++lane) values[lane] = data[lane];
+    return values;
+}
+
+GG_INLINE Wide load(const double* data, int stride, int count) {
+    double values[kLanes] = {};
+    for (int lane = 0; lane < count; ++lane) values[lane] = data[lane * stride];
+    Wide result;
+    __builtin_memcpy(static_cast<void*>(&result), values, sizeof result);
+    return result;
+}
+
+GG_INLINE void store(float* data, int stride, int count, Real value) {
+    if (count == kLanes && stride == 1) __builtin_memcpy(data, &value, sizeof value);
+    else for (int lane = 0; lane < count; ++lane) data[lane * stride] = value[lane];
+}
+
+GG_INLINE float lane_of(Real a, int lane) { return a[lane]; }

@@ -1,0 +1,103 @@
+// GG_BUILD names the instruction set. Nothing here may use a standard-library template: the linker
+// would keep one copy of it, perhaps with instructions that the processor lacks.
+
+#include "loops.h"
+
+#include <math.h>
+#ifdef GG_VECTOR
+#include <immintrin.h>
+#endif
+
+namespace GG_BUILD {
+namespace {
+
+#ifdef GG_VECTOR
+#include "lanes_vector.h"
+#else
+#include "../lanes_scalar.h"
+#endif
+#include "../taps.h"
+#include "../traversal.h"
+#include "../basis_spline.h"
+#include "../basis_voxel.h"
+#include "../rays.h"
+#include "../workers.h"
+#include "../smear.h"
+
+template <int Dim, class Work> void each_packet(const Listing& rays, Work work) {
+    for (long long first = rays.begin; first < rays.end; first += kLanes)
+        work(ListedRays<Dim>(rays.intercepts, rays.directions, rays.end, first));
+}
+
+// A strip ends at a whole packet or at the view's last pixel.
+template <int Dim, class Work> void each_packet(const Strip& strip, Work work) {
+    for (int pixel = strip.begin; pixel < strip.end; pixel += kLanes)
+        work(ViewRays<Dim>(strip.vectors, strip.detector, strip.view, pixel));
+}
+
+template <int Dim, int Degree> struct Ranges {
+    using Chosen = Tracer<Dim, Degree>;
+
+    template <class Range> static void project(const float* volume, const Lattice& lattice, const Range& range, float* values) {
+        each_packet<Dim>(range, [&](const auto& rays) { Chosen::project(volume, lattice, rays, values); });
+    }
+
+    template <class Range>
+    static void backproject(float* volume, const Lattice& lattice, const Range& range, const float* values) {
+        each_packet<Dim>(range, [&](const auto& rays) { Chosen::backproject(volume, lattice, rays, values); });
+    }
+
+    static void ray_gradients(
+        const float* volume, const Lattice& lattice, const Listing& range, float* values, float* d_intercepts,
+        float* d_directions) {
+        each_packet<Dim>(range, [&](const auto& rays) {
+            Chosen::ray_gradients(volume, lattice, rays, values, d_intercepts, d_directions);
+        });
+    }
+
+    static void view_gradient(
+        const float* volume, const Lattice& lattice, const Strip& strip, const float* cotangent, double* gradient) {
+        Real sums[12] = {};
+        each_packet<Dim>(strip, [&](const auto& rays) {
+            Chosen::view_gradient(volume, lattice, strip.detector, rays, cotangent, sums);
+        });
+        for (int i = 0; i < 12; ++i)
+            for (int lane = 0; lane < kLanes; ++lane) gradient[i] += lane_of(sums[i], lane);
+    }
+
+    static void view_jacobian(
+        const float* volume, const Lattice& lattice, const Strip& strip, const float* tangents, int tangent_count,
+        float* values, float* derivatives) {
+        each_packet<Dim>(strip, [&](const auto& rays) {
+            Chosen::view_jacobian(
+                volume, lattice, strip.detector, rays, strip.view, tangents, tangent_count, values, derivatives);
+        });
+    }
+};
+
+void smear_line(
+    float* volume, const Lattice& lattice, long long line, const float* matrices, const Detector& detector,
+    const float* images) {
+    for (int start = 0; start < lattice.size[0]; start += kLanes)
+        smear(volume, lattice, line, start, matrices, detector, images);
+}
+
+template <int Dim, int Degree> constexpr Loops table() {
+    using R = Ranges<Dim, Degree>;
+    return {
+        R::template project<Listing>, R::template backproject<Listing>, R::ray_gradients, R::template project<Strip>,
+        R::template backproject<Strip>, R::view_gradient, R::view_jacobian, smear_line,
+    };
+}
+
+}  // namespace
+
+const Loops& loops(int dim, int degree) {
+    static constexpr Loops tables[2][3] = {
+        {table<2, 0>(), table<2, 1>(), table<2, 2>()},
+        {table<3, 0>(), table<3, 1>(), table<3, 2>()},
+    };
+    return tables[dim - 2][degree];
+}
+
+}  // namespace GG_BUILD

@@ -1,0 +1,32 @@
+// Single-threaded loops over a range of rays. loops.cpp is compiled once per instruction set, and
+// this table is all that the rest of the module sees of each build.
+
+#pragma once
+
+#include "../types.h"
+
+struct Listing {
+    const double *intercepts, *directions;
+    long long begin, end;
+};
+
+struct Strip {  // a range of one view's pixels
+    const double* vectors;
+    Detector detector;
+    int view, begin, end;
+};
+
+struct Loops {
+    void (*project_rays)(const float*, const Lattice&, const Listing&, float*);
+    void (*backproject_rays)(float*, const Lattice&, const Listing&, const float*);
+    void (*ray_gradients)(const float*, const Lattice&, const Listing&, float*, float*, float*);
+    void (*project_views)(const float*, const Lattice&, const Strip&, float*);
+    void (*backproject_views)(float*, const Lattice&, const Strip&, const float*);
+    void (*view_gradient)(const float*, const Lattice&, const Strip&, const float*, double*);
+    void (*view_jacobian)(const float*, const Lattice&, const Strip&, const float*, int, float*, float*);
+    void (*smear_line)(float*, const Lattice&, long long, const float*, const Detector&, const float*);
+};
+
+namespace scalar { const Loops& loops(int dim, int degree); }
+namespace avx2 { const Loops& loops(int dim, int degree); }
+namespace avx512 { const Loops& loops(int dim, int degree); }

@@ -1,0 +1,189 @@
+// The CPU launchers. After the Launch, they take the arguments of their namesakes in launch_cuda.cu.
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <cstring>
+#include <stdexcept>
+#include <string>
+
+#include "threads.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+template <class T> using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Floats = Array<const float>;
+using Doubles = Array<const double>;
+using Output = Array<float>;
+using Record = Array<const unsigned char>;
+
+constexpr int kStrip = 1024;  // rays per piece of work: whole packets for every instruction set
+
+template <class T> T unpack(const Record& record) {
+    T value;
+    if (record.size() != sizeof value) throw std::invalid_argument("a kernel argument has the wrong size");
+    std::memcpy(&value, record.data(), sizeof value);
+    return value;
+}
+
+// The builds that this processor can run, slowest first.
+std::vector<std::string> instruction_sets() {
+    std::vector<std::string> names{"scalar"};
+#ifdef GG_HAS_VECTOR_BUILDS
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.push_back("avx2");
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        names.push_back("avx512");
+#endif
+    return names;
+}
+
+struct Launch {
+    int dim, degree, threads;
+    std::string instructions;
+
+    const Loops& loops(const Lattice& lattice) const {
+#ifdef GG_HAS_VECTOR_BUILDS
+        // Vector lanes hold 32-bit offsets, which also reach the taps just off the grid.
+        if ((lattice.size[0] + 4LL) * (lattice.size[1] + 4) * (lattice.size[2] + 4) < 1LL << 31) {
+            if (instructions == "avx512") return avx512::loops(dim, degree);
+            if (instructions == "avx2") return avx2::loops(dim, degree);
+        }
+#endif
+        return scalar::loops(dim, degree);
+    }
+};
+
+template <class Work> void each_listing(
+    int threads, const Doubles& intercepts, const Doubles& directions, long long count, Work work) {
+    parallel_for((count + kStrip - 1) / kStrip, threads, [&](long long item) {
+        work(Listing{intercepts.data(), directions.data(), item * kStrip, std::min(count, (item + 1) * kStrip)});
+    });
+}
+
+long long strips_per_view(const Detector& detector) { return (detector.rows * detector.cols + kStrip - 1) / kStrip; }
+
+// Takes the same strip of every view before the next strip, since it crosses the same slices.
+template <class Work> void each_strip(int threads, const double* vectors, const Detector& detector, Work work) {
+    parallel_for(detector.views * strips_per_view(detector), threads, [&](long long item) {
+        const int begin = int(item / detector.views) * kStrip;
+        const int end = std::min(detector.rows * detector.cols, begin + kStrip);
+        work(Strip{vectors, detector, int(item % detector.views), begin, end}, item);
+    });
+}
+
+void project_rays(
+    const Launch& launch, Floats volume, Record grid, Doubles intercepts, Doubles directions, long long count,
+    Output values) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto loop = launch.loops(lattice).project_rays;
+    nb::gil_scoped_release release;
+    each_listing(launch.threads, intercepts, directions, count, [&](const Listing& rays) {
+        loop(volume.data(), lattice, rays, values.data());
+    });
+}
+
+void backproject_rays(
+    const Launch& launch, Output volume, Record grid, Doubles intercepts, Doubles directions, long long count,
+    Floats values) {
+    const Listing rays{intercepts.data(), directions.data(), 0, count};
+    nb::gil_scoped_release release;
+    parallel_slabs(volume.data(), unpack<Lattice>(grid), launch.threads, [&](float* slab, const Lattice& part) {
+        launch.loops(part).backproject_rays(slab, part, rays, values.data());
+    });
+}
+
+void ray_gradients(
+    const Launch& launch, Floats volume, Record grid, Doubles intercepts, Doubles directions, long long count,
+    Output values, Output d_intercepts, Output d_directions) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto loop = launch.loops(lattice).ray_gradients;
+    nb::gil_scoped_release release;
+    each_listing(launch.threads, intercepts, directions, count, [&](const Listing& rays) {
+        loop(volume.data(), lattice, rays, values.data(), d_intercepts.data(), d_directions.data());
+    });
+}
+
+void project_views(const Launch& launch, Floats volume, Record grid, Doubles vectors, Record panel, Output values) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto loop = launch.loops(lattice).project_views;
+    nb::gil_scoped_release release;
+    each_strip(launch.threads, vectors.data(), unpack<Detector>(panel), [&](const Strip& strip, long long) {
+        loop(volume.data(), lattice, strip, values.data());
+    });
+}
+
+void backproject_views(const Launch& launch, Output volume, Record grid, Doubles vectors, Record panel, Floats values) {
+    const auto detector = unpack<Detector>(panel);
+    nb::gil_scoped_release release;
+    parallel_slabs(volume.data(), unpack<Lattice>(grid), launch.threads, [&](float* slab, const Lattice& part) {
+        const auto loop = launch.loops(part).backproject_views;
+        each_strip(1, vectors.data(), detector, [&](const Strip& strip, long long) {
+            loop(slab, part, strip, values.data());
+        });
+    });
+}
+
+void view_jacobian(
+    const Launch& launch, Floats volume, Record grid, Doubles vectors, Record panel, Floats tangents, int tangent_count,
+    Output values, Output derivatives) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto loop = launch.loops(lattice).view_jacobian;
+    nb::gil_scoped_release release;
+    each_strip(launch.threads, vectors.data(), unpack<Detector>(panel), [&](const Strip& strip, long long) {
+        loop(volume.data(), lattice, strip, tangents.data(), tangent_count, values.data(), derivatives.data());
+    });
+}
+
+void view_gradient(
+    const Launch& launch, Floats volume, Record grid, Doubles vectors, Record panel, Floats cotangent,
+    Array<double> gradient) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto detector = unpack<Detector>(panel);
+    const auto loop = launch.loops(lattice).view_gradient;
+    nb::gil_scoped_release release;
+    const long long numbers = 12LL * detector.views;
+    std::vector<double> partial(numbers * strips_per_view(detector));
+    each_strip(launch.threads, vectors.data(), detector, [&](const Strip& strip, long long item) {
+        loop(volume.data(), lattice, strip, cotangent.data(), &partial[12 * item]);
+    });
+    for (size_t i = 0; i < partial.size(); ++i) gradient.data()[i % numbers] += partial[i];
+}
+
+void smear_views(const Launch& launch, Output volume, Record grid, Floats matrices, Record panel, Floats images) {
+    const auto lattice = unpack<Lattice>(grid);
+    const auto detector = unpack<Detector>(panel);
+    const auto loop = launch.loops(lattice).smear_line;
+    nb::gil_scoped_release release;
+    parallel_for((long long)lattice.size[1] * lattice.size[2], launch.threads, [&](long long line) {
+        loop(volume.data(), lattice, line, matrices.data(), detector, images.data());
+    });
+}
+
+// An array of the wrong type or layout is refused: a silent copy would swallow the output.
+template <size_t... Position, class Function>
+void define(nb::module_& module, const char* name, Function function, std::index_sequence<Position...>) {
+    module.def(name, function, ((void)Position, nb::arg().noconvert())...);
+}
+
+template <class... Arguments> void define(nb::module_& module, const char* name, void (*function)(Arguments...)) {
+    define(module, name, function, std::index_sequence_for<Arguments...>{});
+}
+
+}  // namespace
+
+NB_MODULE(_cpu, module) {
+    module.def("instruction_sets", instruction_sets);
+    nb::class_<Launch>(module, "Launch").def(nb::init<int, int, int, std::string>());
+    define(module, "project_rays", project_rays);
+    define(module, "backproject_rays", backproject_rays);
+    define(module, "ray_gradients", ray_gradients);
+    define(module, "project_views", project_views);
+    define(module, "backproject_views", backproject_views);
+    define(module, "view_jacobian", view_jacobian);
+    define(module, "view_gradient", view_gradient);
+    define(module, "smear_views", smear_views);
+}

@@ -1,0 +1,59 @@
+// One ray at a time: the lane types for CUDA and for processors without a vector build.
+//
+// The shared headers are written against Real, Wide, Int, Index and Mask, so that the same text
+// traces one ray per CUDA thread here and a packet of rays per instruction in cpu/lanes_vector.h.
+
+#ifdef __CUDACC__
+#define GG_INLINE __device__ __forceinline__
+#define GG_UNROLL _Pragma("unroll")
+GG_INLINE float read_one(const float* address) { return __ldg(address); }
+GG_INLINE void add_one(float* address, float value) { atomicAdd(address, value); }
+#else
+#define GG_INLINE inline
+#define GG_UNROLL
+GG_INLINE float read_one(const float* address) { return *address; }
+GG_INLINE void add_one(float* address, float value) { *address += value; }
+#endif
+#define GG_TRACE GG_INLINE
+
+constexpr int kLanes = 1;
+using Real = float;
+using Wide = double;
+using Int = int;
+using Index = long long;
+using Mask = bool;
+
+GG_INLINE Int lane_numbers() { return 0; }
+GG_INLINE Index to_index(Int a) { return a; }
+GG_INLINE Index index_of(long long a) { return a; }
+GG_INLINE Real to_real(Int a) { return float(a); }
+GG_INLINE Real to_real(Wide a) { return float(a); }
+GG_INLINE Wide to_wide(Int a) { return a; }
+GG_INLINE Int to_int(Real a) { return int(a); }
+
+// Both give b where a is NaN, as the vector instructions do.
+template <class T> GG_INLINE T smaller(T a, T b) { return a < b ? a : b; }
+template <class T> GG_INLINE T larger(T a, T b) { return a > b ? a : b; }
+GG_INLINE Real round_down(Real a) { return floorf(a); }
+GG_INLINE Wide round_down(Wide a) { return floor(a); }
+GG_INLINE Wide root(Wide a) { return sqrt(a); }
+
+GG_INLINE Mask less(Real a, Real b) { return a < b; }
+GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
+GG_INLINE Mask differs(Int a, Int b) { return a != b; }
+GG_INLINE Mask within(Int a, int count) { return unsigned(a) < unsigned(count); }
+GG_INLINE Mask both(Mask a, Mask b) { return a && b; }
+GG_INLINE Mask unless(Mask a, Mask b) { return a && !b; }
+GG_INLINE bool any(Mask a) { return a; }
+template <class T> GG_INLINE T choose(Mask a, T yes, T no) { return a ? yes : no; }
+
+GG_INLINE Real read_where(Mask on, const float* data, Index at) { return on ? read_one(data + at) : 0.f; }
+GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
+    if (on) add_one(data + at, value);
+}
+
+// Lane i uses element i * stride, for the first `count` lanes. The rest read zero and write nothing.
+GG_INLINE Real load(const float* data, int) { return read_one(data); }
+GG_INLINE Wide load(const double* data, int, int) { return *data; }
+GG_INLINE void store(float* data, int, int, Real value) { *data = value; }
+GG_INLINE float lane_of(Real a, int) { return a; }

@@ -1,0 +1,110 @@
+// The CUDA launchers: one ray per thread, with a row's neighbouring pixels in a warp.
+// GG_DIM, GG_DEGREE and GG_BLOCK (threads per block, a power of two) come as -D options.
+
+#include "types.h"
+#include "lanes_scalar.h"
+#include "taps.h"
+#include "traversal.h"
+#include "basis_spline.h"
+#include "basis_voxel.h"
+#include "rays.h"
+#include "workers.h"
+#include "smear.h"
+
+#define GG_KERNEL extern "C" __global__ void __launch_bounds__(GG_BLOCK)
+
+using Chosen = Tracer<GG_DIM, GG_DEGREE>;
+using Listed = ListedRays<GG_DIM>;
+using Viewed = ViewRays<GG_DIM>;
+
+GG_INLINE long long thread_number() { return (long long)blockIdx.x * GG_BLOCK + threadIdx.x; }
+
+// Each view has its own run of blocks, so that a block's sums belong to one view.
+struct Pixel {
+    int view, number;
+    bool exists;
+    GG_INLINE explicit Pixel(const Detector& detector) {
+        const unsigned pixels = detector.rows * detector.cols, blocks = (pixels + GG_BLOCK - 1) / GG_BLOCK;
+        view = blockIdx.x / blocks;
+        number = blockIdx.x % blocks * GG_BLOCK + threadIdx.x;
+        exists = unsigned(number) < pixels;
+    }
+};
+
+GG_KERNEL project_rays(
+    const float* __restrict__ volume, Lattice lattice, const double* __restrict__ intercepts,
+    const double* __restrict__ directions, long long count, float* __restrict__ values) {
+    if (thread_number() >= count) return;
+    Chosen::project(volume, lattice, Listed(intercepts, directions, count, thread_number()), values);
+}
+
+GG_KERNEL backproject_rays(
+    float* __restrict__ volume, Lattice lattice, const double* __restrict__ intercepts,
+    const double* __restrict__ directions, long long count, const float* __restrict__ values) {
+    if (thread_number() >= count) return;
+    Chosen::backproject(volume, lattice, Listed(intercepts, directions, count, thread_number()), values);
+}
+
+GG_KERNEL ray_gradients(
+    const float* __restrict__ volume, Lattice lattice, const double* __restrict__ intercepts,
+    const double* __restrict__ directions, long long count, float* __restrict__ values,
+    float* __restrict__ d_intercepts, float* __restrict__ d_directions) {
+    if (thread_number() >= count) return;
+    const Listed rays(intercepts, directions, count, thread_number());
+    Chosen::ray_gradients(volume, lattice, rays, values, d_intercepts, d_directions);
+}
+
+GG_KERNEL project_views(
+    const float* __restrict__ volume, Lattice lattice, const double* __restrict__ vectors, Detector detector,
+    float* __restrict__ values) {
+    const Pixel pixel(detector);
+    if (!pixel.exists) return;
+    Chosen::project(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.number), values);
+}
+
+GG_KERNEL backproject_views(
+    float* __restrict__ volume, Lattice lattice, const double* __restrict__ vectors, Detector detector,
+    const float* __restrict__ values) {
+    const Pixel pixel(detector);
+    if (!pixel.exists) return;
+    Chosen::backproject(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.number), values);
+}
+
+GG_KERNEL view_jacobian(
+    const float* __restrict__ volume, Lattice lattice, const double* __restrict__ vectors, Detector detector,
+    const float* __restrict__ tangents, int tangent_count, float* __restrict__ values, float* __restrict__ derivatives) {
+    const Pixel pixel(detector);
+    if (!pixel.exists) return;
+    const Viewed rays(vectors, detector, pixel.view, pixel.number);
+    Chosen::view_jacobian(volume, lattice, detector, rays, pixel.view, tangents, tangent_count, values, derivatives);
+}
+
+GG_KERNEL view_gradient(
+    const float* __restrict__ volume, Lattice lattice, const double* __restrict__ vectors, Detector detector,
+    const float* __restrict__ cotangent, double* __restrict__ gradient) {
+    __shared__ float partial[12][GG_BLOCK];
+    const Pixel pixel(detector);
+    float sums[12] = {};
+    // Threads past the detector's end stay for the barriers.
+    if (pixel.exists) {
+        const Viewed rays(vectors, detector, pixel.view, pixel.number);
+        Chosen::view_gradient(volume, lattice, detector, rays, cotangent, sums);
+    }
+    GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] = sums[i];
+    __syncthreads();
+    for (unsigned half = GG_BLOCK / 2; half > 0; half /= 2) {
+        if (threadIdx.x < half) {
+            GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] += partial[i][threadIdx.x + half];
+        }
+        __syncthreads();
+    }
+    if (threadIdx.x < 12) atomicAdd(gradient + 12LL * pixel.view + threadIdx.x, double(partial[threadIdx.x][0]));
+}
+
+GG_KERNEL smear_views(
+    float* __restrict__ volume, Lattice lattice, const float* __restrict__ matrices, Detector detector,
+    const float* __restrict__ images) {
+    const long long line = thread_number() / lattice.size[0];
+    if (line >= (long long)lattice.size[1] * lattice.size[2]) return;
+    smear(volume, lattice, line, int(thread_number() % lattice.size[0]), matrices, detector, images);
+}

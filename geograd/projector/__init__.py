@@ -1,0 +1,1 @@
+"""The x-ray transform, its adjoint and its geometry gradients, over either back end."""

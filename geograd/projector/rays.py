@@ -1,0 +1,143 @@
+"""Projection along rays that are listed one by one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geograd.arrays import Array, empty_like, finite_array, like, namespace, require_shape
+from geograd.backends import Backend, arguments, choose_backend
+from geograd.geometry import Grid
+from geograd.projector.splines import degree_of, volume_array
+
+_BYTES_PER_RAY = 80
+_SHORTEST_DIRECTION = 1e-30
+
+
+def project(
+    volume: ArrayLike,
+    intercepts: ArrayLike,
+    directions: ArrayLike,
+    *,
+    basis: str = "voxel",
+    grid: Grid | None = None,
+    device: str = "auto",
+) -> Array:
+    """Integrate `volume`, the coefficients of `basis`, along the lines intercept + t direction.
+
+    Intercepts and directions are (..., 3) arrays, or (..., 2) for an image, that broadcast
+    together. Lines are infinite, and the length of a direction does not matter. The default grid
+    has unit voxels centred on the origin. The result is float32, in the library of `volume`.
+    """
+    volume, grid = _volume_on_grid(volume, grid)
+    rays = _Rays(intercepts, directions, grid, basis, device, volume)
+    return rays.trace("project_rays", volume, [()])[0]
+
+
+def ray_gradients(
+    volume: ArrayLike,
+    intercepts: ArrayLike,
+    directions: ArrayLike,
+    *,
+    basis: str = "voxel",
+    grid: Grid | None = None,
+    device: str = "auto",
+) -> tuple[Array, Array, Array]:
+    """The values of `project`, and each one's derivatives in its own intercept and direction, in one pass."""
+    volume, grid = _volume_on_grid(volume, grid)
+    rays = _Rays(intercepts, directions, grid, basis, device, volume)
+    values, d_intercepts, d_directions = rays.trace("ray_gradients", volume, [(), (grid.ndim,), (grid.ndim,)])
+    return values, d_intercepts, d_directions
+
+
+def backproject(
+    values: ArrayLike,
+    intercepts: ArrayLike,
+    directions: ArrayLike,
+    *,
+    grid: Grid,
+    basis: str = "voxel",
+    device: str = "auto",
+) -> Array:
+    """The exact adjoint of `project`: spread one value per ray over `grid`."""
+    values = finite_array("values", values)
+    return _Rays(intercepts, directions, _checked_grid(grid), basis, device, values).spread(values)
+
+
+def _checked_grid(grid: object) -> Grid:
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a geograd.Grid, not {type(grid).__name__}")
+    return grid
+
+
+def _volume_on_grid(volume: ArrayLike, grid: Grid | None) -> tuple[Array, Grid]:
+    array = volume_array("volume", volume)
+    grid = Grid(array.shape) if grid is None else _checked_grid(grid)
+    require_shape("volume", array, grid.shape, "the grid's shape")
+    return array, grid
+
+
+class _Rays:
+    """Checked rays, handed to a kernel in batches."""
+
+    def __init__(
+        self, intercepts: ArrayLike, directions: ArrayLike, grid: Grid, basis: str, device: str, data: Array
+    ) -> None:
+        self.grid, self.degree = grid, degree_of(basis)
+        given = {
+            "intercepts": finite_array("intercepts", intercepts),
+            "directions": finite_array("directions", directions),
+        }
+        for name, array in given.items():
+            if array.shape[-1:] != (grid.ndim,):
+                raise ValueError(
+                    f"{name} must have shape (..., {grid.ndim}) for a {grid.ndim}D grid, not {array.shape}"
+                )
+        shapes = [array.shape for array in given.values()]
+        try:
+            self.shape = np.broadcast_shapes(*shapes)[:-1]
+        except ValueError:
+            raise ValueError(f"intercepts {shapes[0]} and directions {shapes[1]} do not broadcast together") from None
+        self.backend: Backend = choose_backend(device, data, *given.values())
+        with self.backend.activate():
+            self.lists = [
+                namespace(array).broadcast_to(array, (*self.shape, grid.ndim)).reshape(-1, grid.ndim)
+                for array in given.values()
+            ]
+
+    def trace(self, kernel: str, volume: Array, trailing: list[tuple[int, ...]]) -> list[Array]:
+        backend = self.backend
+        outputs = [empty_like(volume, (math.prod(self.shape), *axes)) for axes in trailing]
+        with backend.activate():
+            coefficients = backend.asarray(volume)
+            for batch in self._batches():
+                blocks = [backend.xp.empty(output[batch].shape, np.float32) for output in outputs]
+                self._launch(kernel, coefficients, batch, *blocks)
+                for output, block in zip(outputs, blocks, strict=True):
+                    output[batch] = like(block, output)
+        return [output.reshape(self.shape + axes) for output, axes in zip(outputs, trailing, strict=True)]
+
+    def spread(self, values: Array) -> Array:
+        require_shape("values", values, self.shape, "the shape of the rays")
+        with self.backend.activate():
+            volume, flat = self.backend.xp.zeros(self.grid.shape, np.float32), values.reshape(-1)
+            for batch in self._batches():
+                self._launch("backproject_rays", volume, batch, self.backend.asarray(flat[batch]))
+            return like(volume, values)
+
+    def _batches(self) -> Iterator[slice]:
+        size = self.backend.rays_per_launch(max(self.grid.shape), _BYTES_PER_RAY)
+        return (slice(start, start + size) for start in range(0, math.prod(self.shape), size))
+
+    def _launch(self, kernel: str, volume: Array, batch: slice, *rest: Array) -> None:
+        xp = self.backend.xp
+        intercepts, directions = (self.backend.asarray(array[batch], "f8") for array in self.lists)
+        squared = xp.einsum("ij,ij->i", directions, directions)
+        if float(squared.min()) < _SHORTEST_DIRECTION**2:
+            index = np.unravel_index(batch.start + int(squared.argmin()), self.shape)
+            raise ValueError(f"directions has a zero direction, at ray {tuple(map(int, index))}")
+        rays = intercepts, directions, np.int64(len(intercepts))
+        self.backend.launch(kernel, self.grid.ndim, self.degree, volume, arguments.lattice(self.grid), *rays, *rest)

@@ -1,0 +1,154 @@
+"""Projection of whole views, whose rays the kernels make from each view's vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geograd.arrays import Array, like, to_host
+from geograd.backends import Backend, arguments
+from geograd.geometry import Grid, Views
+
+Batch = tuple[slice, slice]  # of views and of rows
+
+
+def view_projector(views: Views, grid: Grid, degree: int, backend: Backend) -> FlatProjector | CurvedProjector:
+    return (FlatProjector if views.radius is None else CurvedProjector)(views, grid, degree, backend)
+
+
+class FlatProjector:
+    """The operations for flat detectors, on checked input, with the back end active.
+
+    Projections are indexed [view, row, column]. They may be strided, memory-mapped, or on the host
+    while the back end is a GPU: they pass through in batches. Results are the back end's arrays.
+    """
+
+    def __init__(self, views: Views, grid: Grid, degree: int, backend: Backend) -> None:
+        self.views, self.grid, self.degree, self.backend = views, grid, degree, backend
+        self._lattice = arguments.lattice(grid)
+        self._vectors = backend.asarray(views.vectors, "f8")
+
+    def project(self, volume: Array, out: Array | None = None) -> Array:
+        xp, volume = self.backend.xp, self.backend.asarray(volume)
+        out = xp.empty(self.views.shape, np.float32) if out is None else out
+        for batch in self._batches():
+            block = xp.empty(out[batch].shape, np.float32)
+            self._launch("project_views", volume, batch, block)
+            out[batch] = like(block, out)
+        return out
+
+    def backproject(self, projections: Array) -> Array:
+        volume = self.backend.xp.zeros(self.grid.shape, np.float32)
+        for batch in self._batches():
+            self._launch("backproject_views", volume, batch, self.backend.asarray(projections[batch]))
+        return volume
+
+    def gradient(self, volume: Array, cotangent: Array) -> np.ndarray:
+        """The derivative of <cotangent, projections> in each view's 12 numbers, on the host."""
+        volume, gradient = self.backend.asarray(volume), self.backend.xp.zeros((len(self.views), 12), np.float64)
+        for batch in self._batches():
+            self._launch("view_gradient", volume, batch, self.backend.asarray(cotangent[batch]), gradient[batch[0]])
+        return to_host(gradient)
+
+    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
+        """The projections, and their derivatives [view, k, row, column] as the vectors move along `tangents[view, k]`."""
+        xp, volume, count = self.backend.xp, self.backend.asarray(volume), tangents.shape[1]
+        values = xp.empty(self.views.shape, np.float32)
+        derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
+        for views, rows in self._batches():
+            # Whole views are contiguous, and so is any band of one view's values, but not of its derivatives.
+            target = derivatives[views, :, rows]
+            block = target if target.flags.c_contiguous else xp.empty(target.shape, np.float32)
+            moves = self.backend.asarray(tangents[views]), np.int32(count)
+            self._launch("view_jacobian", volume, (views, rows), *moves, values[views, rows], block)
+            if block is not target:
+                target[...] = block
+        return values, derivatives
+
+    def _batches(self) -> Iterator[Batch]:
+        count, rows, cols = self.views.shape
+        lines = max(1, self.backend.rays_per_launch(max(self.grid.shape), bytes_per_ray=8) // cols)
+        step, band = max(1, lines // rows), min(rows, lines)
+        for view in range(0, count, step):
+            for row in range(0, rows, band):
+                yield slice(view, min(view + step, count)), slice(row, min(row + band, rows))
+
+    def _launch(self, kernel: str, volume: Array, batch: Batch, *rest: Any) -> None:
+        views, rows = batch
+        shape = views.stop - views.start, rows.stop - rows.start, self.views.cols
+        detector = arguments.detector(shape, self.views.cone, (self.views.rows - 1) / 2 - rows.start)
+        geometry = self._lattice, self._vectors[views], detector
+        self.backend.launch(kernel, self.grid.ndim, self.degree, volume, *geometry, *rest)
+
+
+class CurvedProjector:
+    """The same operations for cylindrical detectors, each column of which is a flat view one pixel wide."""
+
+    def __init__(self, views: Views, grid: Grid, degree: int, backend: Backend) -> None:
+        self.views, self.grid, self.degree, self.backend = views, grid, degree, backend
+
+    def project(self, volume: Array, out: Array | None = None) -> Array:
+        out = self.backend.xp.empty(self.views.shape, np.float32) if out is None else out
+        volume = self.backend.asarray(volume)
+        for batch, strips in self._batches():
+            out[batch] = like(self._from_strips(strips.project(volume)), out)
+        return out
+
+    def backproject(self, projections: Array) -> Array:
+        return sum(strips.backproject(self._to_strips(projections[batch])) for batch, strips in self._batches())
+
+    def gradient(self, volume: Array, cotangent: Array) -> np.ndarray:
+        """As for flat detectors, with the radius as each view's 13th number."""
+        volume, gradient = self.backend.asarray(volume), np.empty((len(self.views), 13))
+        for batch, strips in self._batches():
+            per_strip = strips.gradient(volume, self._to_strips(cotangent[batch])).reshape(-1, self.views.cols, 12)
+            gradient[batch] = np.einsum("vci,vkci->vk", per_strip, _strip_derivatives(self.views[batch]))
+        return gradient
+
+    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
+        xp, volume, count = self.backend.xp, self.backend.asarray(volume), tangents.shape[1]
+        values = xp.empty(self.views.shape, np.float32)
+        derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
+        for batch, strips in self._batches():
+            chain = _strip_derivatives(self.views[batch])[:, :12]
+            moves = np.einsum("vtk,vkci->vcti", tangents[batch], chain, optimize=True).reshape(-1, count, 12)
+            value, derivative = strips.jacobian(volume, moves)
+            values[batch] = self._from_strips(value)
+            derivatives[batch] = derivative.reshape(-1, self.views.cols, count, self.views.rows).transpose(0, 2, 3, 1)
+        return values, derivatives
+
+    def _batches(self) -> Iterator[tuple[slice, FlatProjector]]:
+        _, rows, cols = self.views.shape
+        step = max(1, min(2**15 // cols, self.backend.rays_per_launch(1, bytes_per_ray=16) // (rows * cols)))
+        for start in range(0, len(self.views), step):
+            batch = slice(start, start + step)
+            strips = Views(_strip_vectors(self.views[batch]), rows=1, cols=rows, cone=True)
+            yield batch, FlatProjector(strips, self.grid, self.degree, self.backend)
+
+    def _to_strips(self, projections: Array) -> Array:
+        return self.backend.asarray(projections.transpose(0, 2, 1)).reshape(-1, 1, self.views.rows)
+
+    def _from_strips(self, strips: Array) -> Array:
+        return strips.reshape(-1, self.views.cols, self.views.rows).transpose(0, 2, 1)
+
+
+def _strip_vectors(views: Views) -> np.ndarray:
+    """(views, columns, 12) vectors of the one-row views that run up each column."""
+    strips = np.repeat(views.vectors[:, None, [0, 1, 3, 2]], views.cols, axis=1)
+    strips[:, :, 1] = views.columns()
+    return strips.reshape(len(views), views.cols, 12)
+
+
+def _strip_derivatives(views: Views) -> np.ndarray:
+    """(views, 13, columns, 12) derivatives of the strips in each view's vectors and radius."""
+    assert views.radius is not None
+    numbers = np.column_stack([views.vectors.reshape(-1, 12), views.radius])
+    pitch = np.linalg.norm(views.vectors[:, 2:], axis=-1).min()
+    derivatives = []
+    for step in np.diag([1e-2] * 6 + [1e-4] * 6 + [1e-2]) * pitch:
+        ahead, behind = (replace(views, vectors=n[:, :12], radius=n[:, 12]) for n in (numbers + step, numbers - step))
+        derivatives.append((_strip_vectors(ahead) - _strip_vectors(behind)) / (2 * step.sum()))
+    return np.stack(derivatives, axis=1)
