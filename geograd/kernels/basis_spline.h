@@ -61,11 +61,10 @@ template <int Dim, int Degree> struct Basis {
         do {
             const Real exit = walk.find_exit(), length = exit - walk.t;
             Axis rows[kPlanes][kTaps];
-            GG_UNROLL for (int k = 0; k < kPlanes; ++k) {
-                Real patch[kTaps][kTaps];
-                walk.footprint(lattice).read(volume, k, patch);
-                GG_UNROLL for (int j = 0; j < kTaps; ++j) rows[k][j].fit(patch[j]);
-            }
+            Real block[kPlanes][kTaps][kTaps];
+            walk.footprint(lattice).read(volume, block);
+            GG_UNROLL for (int k = 0; k < kPlanes; ++k) GG_UNROLL for (int j = 0; j < kTaps; ++j)
+                rows[k][j].fit(block[k][j]);
             Real cell_value{};
             GG_UNROLL for (int g = 0; g < kPoints; ++g) {
                 const Real t = walk.t + length * Rule::node(g);
@@ -84,22 +83,22 @@ template <int Dim, int Degree> struct Basis {
     }
 
     static GG_TRACE void spread(float* volume, const Lattice& lattice, Walk<Dim, Degree> walk, Real value) {
+        Carry<Dim, Degree> carry;
         do {
             const Real exit = walk.find_exit(), length = exit - walk.t, amount = length * value;
             Real w[kPoints][Dim][kTaps];
             GG_UNROLL for (int g = 0; g < kPoints; ++g) {
+                // The spline is symmetric, so measuring along the line orders the weights as the carry does.
                 GG_UNROLL for (int a = 0; a < Dim; ++a)
-                    Axis::weights(walk.local(a, walk.t + length * Rule::node(g)), w[g][a]);
+                    Axis::weights(walk.progress(a, walk.t + length * Rule::node(g)), w[g][a]);
                 GG_UNROLL for (int j = 0; j < kTaps; ++j) w[g][1][j] *= amount * Rule::weight(g);
             }
-            GG_UNROLL for (int k = 0; k < kPlanes; ++k) {
-                Real patch[kTaps][kTaps] = {};
-                GG_UNROLL for (int g = 0; g < kPoints; ++g) GG_UNROLL for (int j = 0; j < kTaps; ++j) {
+            GG_UNROLL for (int k = 0; k < kPlanes; ++k) GG_UNROLL for (int j = 0; j < kTaps; ++j)
+                GG_UNROLL for (int g = 0; g < kPoints; ++g) {
                     const Real row = Dim == 3 ? w[g][Dim - 1][k] * w[g][1][j] : w[g][1][j];
-                    GG_UNROLL for (int i = 0; i < kTaps; ++i) patch[j][i] += row * w[g][0][i];
+                    GG_UNROLL for (int i = 0; i < kTaps; ++i) carry.sum[k][j][i] += row * w[g][0][i];
                 }
-                walk.footprint(lattice).add(volume, k, patch);
-            }
+            carry.unload(volume, lattice, walk);
             walk.advance(exit);
         } while (any(walk.active));
     }

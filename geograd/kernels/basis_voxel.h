@@ -8,11 +8,11 @@ template <int Dim> struct Basis<Dim, 0> {
         Real previous{};
         do {
             const Real exit = walk.find_exit();
-            Real patch[1][1];
-            walk.footprint(lattice).read(volume, 0, patch);
-            sums.value += patch[0][0] * (exit - walk.t);
+            Real voxel[1][1][1];
+            walk.footprint(lattice).read(volume, voxel);
+            sums.value += voxel[0][0][0] * (exit - walk.t);
             if (Derivatives) {
-                const Real current = choose(walk.active, patch[0][0], Real{});
+                const Real current = choose(walk.active, voxel[0][0][0], Real{});
                 add_jump(sums, walk, current - previous);
                 previous = current;
             }
@@ -34,8 +34,7 @@ template <int Dim> struct Basis<Dim, 0> {
     static GG_TRACE void spread(float* volume, const Lattice& lattice, Walk<Dim, 0> walk, Real value) {
         do {
             const Real exit = walk.find_exit();
-            Real patch[1][1] = {{value * (exit - walk.t)}};
-            walk.footprint(lattice).add(volume, 0, patch);
+            add_where(walk.active, volume, walk.offset, value * (exit - walk.t));
             walk.advance(exit);
         } while (any(walk.active));
     }

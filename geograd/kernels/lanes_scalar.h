@@ -43,6 +43,7 @@ GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
 GG_INLINE Mask differs(Int a, Int b) { return a != b; }
 GG_INLINE Mask within(Int a, int count) { return unsigned(a) < unsigned(count); }
 GG_INLINE Mask both(Mask a, Mask b) { return a && b; }
+GG_INLINE Mask either(Mask a, Mask b) { return a || b; }
 GG_INLINE Mask unless(Mask a, Mask b) { return a && !b; }
 GG_INLINE bool any(Mask a) { return a; }
 template <class T> GG_INLINE T choose(Mask a, T yes, T no) { return a ? yes : no; }
@@ -51,9 +52,14 @@ GG_INLINE Real read_where(Mask on, const float* data, Index at) { return on ? re
 GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
     if (on) add_one(data + at, value);
 }
+template <int N>
+GG_INLINE void add_each(Mask, const Mask (&on)[N], float* data, long long, const Index (&at)[N], const Real (&values)[N]) {
+    GG_UNROLL for (int i = 0; i < N; ++i) add_where(on[i], data, at[i], values[i]);
+}
+GG_INLINE void write_where(Mask on, float* data, Index at, Real value) {
+    if (on) data[at] = value;
+}
 
-// Lane i uses element i * stride, for the first `count` lanes. The rest read zero and write nothing.
-GG_INLINE Real load(const float* data, int) { return read_one(data); }
-GG_INLINE Wide load(const double* data, int, int) { return *data; }
-GG_INLINE void store(float* data, int, int, Real value) { *data = value; }
+// Lane i reads element i * stride, for the first `count` lanes.
+GG_INLINE Wide load(const double* data, int /* stride */, int /* count */) { return *data; }
 GG_INLINE float lane_of(Real a, int) { return a; }

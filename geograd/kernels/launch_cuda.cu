@@ -5,6 +5,7 @@
 #include "lanes_scalar.h"
 #include "taps.h"
 #include "traversal.h"
+#include "carry.h"
 #include "basis_spline.h"
 #include "basis_voxel.h"
 #include "rays.h"
@@ -21,13 +22,14 @@ GG_INLINE long long thread_number() { return (long long)blockIdx.x * GG_BLOCK + 
 
 // Each view has its own run of blocks, so that a block's sums belong to one view.
 struct Pixel {
-    int view, number;
+    int view, row, col;
     bool exists;
     GG_INLINE explicit Pixel(const Detector& detector) {
         const unsigned pixels = detector.rows * detector.cols, blocks = (pixels + GG_BLOCK - 1) / GG_BLOCK;
         view = blockIdx.x / blocks;
-        number = blockIdx.x % blocks * GG_BLOCK + threadIdx.x;
-        exists = unsigned(number) < pixels;
+        const unsigned number = blockIdx.x % blocks * GG_BLOCK + threadIdx.x;
+        row = number / detector.cols, col = number % detector.cols;
+        exists = number < pixels;
     }
 };
 
@@ -59,7 +61,7 @@ GG_KERNEL project_views(
     float* __restrict__ values) {
     const Pixel pixel(detector);
     if (!pixel.exists) return;
-    Chosen::project(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.number), values);
+    Chosen::project(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.row, pixel.col), values);
 }
 
 GG_KERNEL backproject_views(
@@ -67,7 +69,7 @@ GG_KERNEL backproject_views(
     const float* __restrict__ values) {
     const Pixel pixel(detector);
     if (!pixel.exists) return;
-    Chosen::backproject(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.number), values);
+    Chosen::backproject(volume, lattice, Viewed(vectors, detector, pixel.view, pixel.row, pixel.col), values);
 }
 
 GG_KERNEL view_jacobian(
@@ -75,7 +77,7 @@ GG_KERNEL view_jacobian(
     const float* __restrict__ tangents, int tangent_count, float* __restrict__ values, float* __restrict__ derivatives) {
     const Pixel pixel(detector);
     if (!pixel.exists) return;
-    const Viewed rays(vectors, detector, pixel.view, pixel.number);
+    const Viewed rays(vectors, detector, pixel.view, pixel.row, pixel.col);
     Chosen::view_jacobian(volume, lattice, detector, rays, pixel.view, tangents, tangent_count, values, derivatives);
 }
 
@@ -87,7 +89,7 @@ GG_KERNEL view_gradient(
     float sums[12] = {};
     // Threads past the detector's end stay for the barriers.
     if (pixel.exists) {
-        const Viewed rays(vectors, detector, pixel.view, pixel.number);
+        const Viewed rays(vectors, detector, pixel.view, pixel.row, pixel.col);
         Chosen::view_gradient(volume, lattice, detector, rays, cotangent, sums);
     }
     GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] = sums[i];

@@ -29,8 +29,9 @@ GG_INLINE void smear(
         }
         if (!any(seen)) continue;
         const Index offset = to_index(tap[1]) * index_of(size[0]) + to_index(tap[0]);
-        Real patch[2][2];
-        Footprint<2, 2>{size, tap, offset, seen}.read(images + (long long)view * size[0] * size[1], 0, patch);
+        Real block[1][2][2];
+        Footprint<2, 2>{size, tap, offset, seen}.read(images + (long long)view * size[0] * size[1], block);
+        const auto& patch = block[0];
         const Real low = patch[0][0] + fraction[0] * (patch[0][1] - patch[0][0]);
         const Real high = patch[1][0] + fraction[0] * (patch[1][1] - patch[1][0]);
         sum += choose(seen, (low + fraction[1] * (high - low)) * magnification * magnification, Real{});

@@ -22,11 +22,13 @@ template <int Dim, int Degree> struct Walk {
     Real start[Dim];                      // of the entry point within its cell
     Real first_crossing[Dim];
     Int step[Dim], past_end[Dim];
+    Index strides[Dim];  // what a step adds to the offset
 
     Int tap[Dim];  // the lowest coefficient that reaches the current cell
     Index offset;
     Real moved[Dim];    // cells since the entry
     Mask crossed[Dim];  // the axis whose plane led into the current cell
+    Mask leaving[Dim];  // the axis whose plane leads out of it, after find_exit
     Mask active;
     Real t;
 
@@ -116,11 +118,14 @@ template <int Dim, int Degree> struct Walk {
     // Position within the current cell, from 0 to 1.
     GG_INLINE Real local(int a, Real at) const { return (start[a] - moved[a]) + at * slope[a]; }
 
+    // The same, counted from the side that the line enters by.
+    GG_INLINE Real progress(int a, Real at) const {
+        const Mask rising = less(Real{}, slope[a]);
+        const Real from = start[a] - moved[a];
+        return choose(rising, from, 1.f - from) + at * choose(rising, slope[a], -slope[a]);
+    }
+
     GG_INLINE Footprint<Dim, Degree + 1> footprint(const Lattice& lattice) const {
         return {lattice.size, tap, offset, active};
     }
-
-  private:
-    Index strides[Dim];
-    Mask leaving[Dim];
 };

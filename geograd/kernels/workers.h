@@ -12,23 +12,23 @@ template <int Dim, int Degree> struct Tracer {
     static GG_INLINE void project(const float* volume, const Lattice& lattice, const Rays& rays, float* values) {
         const Walker walk(lattice, rays.line);
         const Real value = any(walk.active) ? Shape::template integrate<false>(volume, lattice, walk).value : Real{};
-        store(values + rays.first, 1, rays.count, value);
+        rays.write(values, value);
     }
 
     template <class Rays>
     static GG_INLINE void backproject(float* volume, const Lattice& lattice, const Rays& rays, const float* values) {
         const Walker walk(lattice, rays.line);
-        if (any(walk.active)) Shape::spread(volume, lattice, walk, load(values + rays.first, rays.count));
+        if (any(walk.active)) Shape::spread(volume, lattice, walk, rays.read(values));
     }
 
     static GG_INLINE void ray_gradients(
         const float* volume, const Lattice& lattice, const ListedRays<Dim>& rays, float* values, float* d_intercepts,
         float* d_directions) {
         const RayDerivatives<Dim> d = differentiate(volume, lattice, rays.line);
-        store(values + rays.first, 1, rays.count, d.value);
+        rays.write(values, d.value);
         GG_UNROLL for (int a = 0; a < Dim; ++a) {
-            store(d_intercepts + rays.first * Dim + a, Dim, rays.count, d.intercept[a]);
-            store(d_directions + rays.first * Dim + a, Dim, rays.count, d.direction[a]);
+            rays.write(d_intercepts + a, d.intercept[a], Dim);
+            rays.write(d_directions + a, d.direction[a], Dim);
         }
     }
 
@@ -38,7 +38,7 @@ template <int Dim, int Degree> struct Tracer {
         const float* cotangent, Real (&sums)[12]) {
         Real d_view[12];
         differentiate_view(volume, lattice, detector, rays, d_view);
-        const Real weight = load(cotangent + rays.first, rays.count);
+        const Real weight = rays.read(cotangent);
         GG_UNROLL for (int i = 0; i < 12; ++i) sums[i] += weight * d_view[i];
     }
 
@@ -48,13 +48,13 @@ template <int Dim, int Degree> struct Tracer {
         const float* volume, const Lattice& lattice, const Detector& detector, const ViewRays<Dim>& rays, int view,
         const float* tangents, int tangent_count, float* values, float* derivatives) {
         Real d_view[12];
-        store(values + rays.first, 1, rays.count, differentiate_view(volume, lattice, detector, rays, d_view));
+        rays.write(values, differentiate_view(volume, lattice, detector, rays, d_view));
         const long long pixels = (long long)detector.rows * detector.cols;
         for (int k = 0; k < tangent_count; ++k) {
             const long long column = (long long)view * tangent_count + k;
             Real along{};
             GG_UNROLL for (int i = 0; i < 12; ++i) along += d_view[i] * read_one(tangents + 12 * column + i);
-            store(derivatives + (column - view) * pixels + rays.first, 1, rays.count, along);
+            rays.write(derivatives + (column - view) * pixels, along);
         }
     }
 

@@ -12,6 +12,7 @@ GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
 GG_INLINE Mask differs(Int a, Int b) { return a != b; }
 GG_INLINE Mask within(Int a, int count) { return (a >= 0) & (a < count); }
 GG_INLINE Mask both(Mask a, Mask b) { return a & b; }
+GG_INLINE Mask either(Mask a, Mask b) { return a | b; }
 GG_INLINE Mask unless(Mask a, Mask b) { return a & ~b; }
 GG_INLINE Real choose(Mask a, Real yes, Real no) { return _mm256_blendv_ps(no, yes, __m256(a)); }
 GG_INLINE Int choose(Mask a, Int yes, Int no) { return Int(choose(a, Real(yes), Real(no))); }

@@ -12,6 +12,7 @@ GG_INLINE Mask at_most(Real a, Real b) { return Mask(_mm512_cmp_ps_mask(a, b, _C
 GG_INLINE Mask differs(Int a, Int b) { return Mask(_mm512_cmpneq_epi32_mask(__m512i(a), __m512i(b))); }
 GG_INLINE Mask within(Int a, int count) { return Mask(_mm512_cmplt_epu32_mask(__m512i(a), _mm512_set1_epi32(count))); }
 GG_INLINE Mask both(Mask a, Mask b) { return Mask(_kand_mask16(bits(a), bits(b))); }
+GG_INLINE Mask either(Mask a, Mask b) { return Mask(_kor_mask16(bits(a), bits(b))); }
 GG_INLINE Mask unless(Mask a, Mask b) { return Mask(_kandn_mask16(bits(b), bits(a))); }
 GG_INLINE Real choose(Mask a, Real yes, Real no) { return _mm512_mask_blend_ps(bits(a), no, yes); }
 GG_INLINE Int choose(Mask a, Int yes, Int no) {

@@ -50,25 +50,53 @@ template <class T, int Vectors = 1> struct Spilled {
     }
 };
 
-GG_INLINE Real read_where(Mask on, const float* data, Index at) {
-    Spilled<int> offsets(&at);
-    alignas(64) float values[kLanes] = {};
+struct Offsets : Spilled<int> {
+    GG_INLINE explicit Offsets(Index at) : Spilled(&at) {}
+};
+
+template <class Work> GG_INLINE void each_lane(Mask on, Index at, Work work) {
+    const Offsets offsets(at);
     for (unsigned left = bits(on); left; left &= left - 1) {
         const int lane = __builtin_ctz(left);
-        values[lane] = data[offsets.lane[lane]];
+        work(lane, offsets.lane[lane]);
     }
+}
+
+GG_INLINE Real read_where(Mask on, const float* data, Index at) {
+    alignas(64) float values[kLanes] = {};
+    each_lane(on, at, [&](int lane, int offset) { values[lane] = data[offset]; });
     Real result;
     __builtin_memcpy(&result, values, sizeof result);
     return result;
 }
 
 GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
-    Spilled<int> offsets(&at);
-    Spilled<float> values(&value);
-    for (unsigned left = bits(on); left; left &= left - 1) {
-        const int lane = __builtin_ctz(left);
-        data[offsets.lane[lane]] += values.lane[lane];
+    const Spilled<float> values(&value);
+    each_lane(on, at, [&](int lane, int offset) { data[offset] += values.lane[lane]; });
+}
+
+// N updates for each of `lanes`. To keep the loop free of branches, those that are off add zero,
+// each to its own element so that they do not wait for one another.
+template <int N>
+GG_INLINE void add_each(
+    Mask lanes, const Mask (&on)[N], float* data, long long size, const Index (&at)[N], const Real (&values)[N]) {
+    Index safe_at[N];
+    Real safe_values[N];
+    GG_UNROLL for (int i = 0; i < N; ++i) {
+        safe_at[i] = choose(on[i], at[i], Index{} + (size >= N ? i : 0));
+        safe_values[i] = choose(on[i], values[i], Real{});
     }
+    const Spilled<int, N> offsets(safe_at);
+    const Spilled<float, N> amounts(safe_values);
+    for (unsigned left = bits(lanes); left; left &= left - 1) {
+        const int lane = __builtin_ctz(left);
+        GG_UNROLL for (int i = 0; i < N; ++i) data[offsets.lane[i * kLanes + lane]] += amounts.lane[i * kLanes + lane];
+    }
+}
+
+GG_INLINE void write_where(Mask on, float* data, Index at, Real value) {
+    const Spilled<float> values(&value);
+    each_lane(on, at, [&](int lane, int offset) { data[offset] = values.lane[lane]; });
 }
 
 // Transposes the 4 x 4 blocks made of the same quad in four vectors.
@@ -79,8 +107,8 @@ GG_INLINE void transpose_quads(Real (&v)[4]) {
 
 // Each lane's Taps x Taps patch, as whole quads: hardware gathers are several times slower on
 // many processors. The patch's last quad must lie inside `data`.
-template <int Taps> GG_INLINE void read_patch(const float* data, Index at, int stride, Real (&patch)[Taps][Taps]) {
-    Spilled<int> offsets(&at);
+template <int Taps>
+GG_INLINE void read_patch(const float* data, const Offsets& offsets, int stride, Real (&patch)[Taps][Taps]) {
     GG_UNROLL for (int j = 0; j < Taps; ++j) {
         Real row[4];
         GG_UNROLL for (int q = 0; q < 4; ++q) row[q] = load_quads(data + j * stride, offsets.lane + q);
@@ -89,35 +117,7 @@ template <int Taps> GG_INLINE void read_patch(const float* data, Index at, int s
     }
 }
 
-template <int Taps> GG_INLINE void add_patch(float* data, Index at, int stride, const Real (&patch)[Taps][Taps]) {
-    Spilled<int> offsets(&at);
-    if constexpr (Taps == 1) {
-        Spilled<float> values(patch);
-        GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) data[offsets.lane[lane]] += values.lane[lane];
-    } else {
-        Real rows[Taps][4] = {};
-        GG_UNROLL for (int j = 0; j < Taps; ++j) {
-            GG_UNROLL for (int i = 0; i < Taps; ++i) rows[j][i] = patch[j][i];
-            transpose_quads(rows[j]);
-        }
-        Spilled<float, 4 * Taps> quads(rows);
-        // Neighbouring lanes overlap in memory. Taking every fourth one lets a store finish first.
-        GG_UNROLL for (int q = 0; q < 4; ++q) GG_UNROLL for (int lane = 0; lane < kLanes; lane += 4) {
-            float* target = data + offsets.lane[lane + q];
-            GG_UNROLL for (int j = 0; j < Taps; ++j, target += stride)
-                _mm_storeu_ps(target, _mm_loadu_ps(target) + _mm_load_ps(quads.lane + (4 * j + q) * kLanes + lane));
-        }
-    }
-}
-
 GG_INLINE float read_one(const float* address) { return *address; }
-
-GG_INLINE Real load(const float* data, int count) {
-    Real values{};
-    if (count == kLanes) __builtin_memcpy(&values, data, sizeof values);
-    else for (int lane = 0; lane < count; ++lane) values[lane] = data[lane];
-    return values;
-}
 
 GG_INLINE Wide load(const double* data, int stride, int count) {
     double values[kLanes] = {};
@@ -125,11 +125,6 @@ GG_INLINE Wide load(const double* data, int stride, int count) {
     Wide result;
     __builtin_memcpy(static_cast<void*>(&result), values, sizeof result);
     return result;
-}
-
-GG_INLINE void store(float* data, int stride, int count, Real value) {
-    if (count == kLanes && stride == 1) __builtin_memcpy(data, &value, sizeof value);
-    else for (int lane = 0; lane < count; ++lane) data[lane * stride] = value[lane];
 }
 
 GG_INLINE float lane_of(Real a, int lane) { return a[lane]; }

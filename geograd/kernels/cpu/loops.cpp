@@ -18,6 +18,7 @@ namespace {
 #endif
 #include "../taps.h"
 #include "../traversal.h"
+#include "../carry.h"
 #include "../basis_spline.h"
 #include "../basis_voxel.h"
 #include "../rays.h"
@@ -29,10 +30,16 @@ template <int Dim, class Work> void each_packet(const Listing& rays, Work work) 
         work(ListedRays<Dim>(rays.intercepts, rays.directions, rays.end, first));
 }
 
-// A strip ends at a whole packet or at the view's last pixel.
+// A packet takes as long as its longest ray, so it is a compact tile, whose rays are most alike.
 template <int Dim, class Work> void each_packet(const Strip& strip, Work work) {
-    for (int pixel = strip.begin; pixel < strip.end; pixel += kLanes)
-        work(ViewRays<Dim>(strip.vectors, strip.detector, strip.view, pixel));
+    const Detector& detector = strip.detector;
+    const int rows = detector.rows - strip.row < kStripRows ? detector.rows - strip.row : kStripRows;
+    const int cols = detector.cols - strip.col < kStripCols ? detector.cols - strip.col : kStripCols;
+    const int halvings = kLanes == 1 || rows == 1 ? 0 : rows == 2 ? 1 : 2, height = 1 << halvings;
+    const Int down = lane_numbers() & (height - 1), across = lane_numbers() >> halvings;
+    for (int row = strip.row; row < strip.row + rows; row += height)
+        for (int col = strip.col; col < strip.col + cols; col += kLanes / height)
+            work(ViewRays<Dim>(strip.vectors, detector, strip.view, down + row, across + col));
 }
 
 template <int Dim, int Degree> struct Ranges {

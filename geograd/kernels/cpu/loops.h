@@ -10,10 +10,12 @@ struct Listing {
     long long begin, end;
 };
 
-struct Strip {  // a range of one view's pixels
+// Part of one view: up to kStripRows x kStripCols pixels, which is whole packets in every build.
+constexpr int kStripRows = 4, kStripCols = 256;
+struct Strip {
     const double* vectors;
     Detector detector;
-    int view, begin, end;
+    int view, row, col;
 };
 
 struct Loops {

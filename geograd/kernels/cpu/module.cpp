@@ -21,7 +21,7 @@ using Doubles = Array<const double>;
 using Output = Array<float>;
 using Record = Array<const unsigned char>;
 
-constexpr int kStrip = 1024;  // rays per piece of work: whole packets for every instruction set
+constexpr int kListing = 1024;  // rays per piece of work
 
 template <class T> T unpack(const Record& record) {
     T value;
@@ -59,19 +59,22 @@ struct Launch {
 
 template <class Work> void each_listing(
     int threads, const Doubles& intercepts, const Doubles& directions, long long count, Work work) {
-    parallel_for((count + kStrip - 1) / kStrip, threads, [&](long long item) {
-        work(Listing{intercepts.data(), directions.data(), item * kStrip, std::min(count, (item + 1) * kStrip)});
+    parallel_for((count + kListing - 1) / kListing, threads, [&](long long item) {
+        work(Listing{intercepts.data(), directions.data(), item * kListing, std::min(count, (item + 1) * kListing)});
     });
 }
 
-long long strips_per_view(const Detector& detector) { return (detector.rows * detector.cols + kStrip - 1) / kStrip; }
+long long strips_per_row(const Detector& detector) { return (detector.cols + kStripCols - 1) / kStripCols; }
+long long strips_per_view(const Detector& detector) {
+    return (detector.rows + kStripRows - 1) / kStripRows * strips_per_row(detector);
+}
 
 // Takes the same strip of every view before the next strip, since it crosses the same slices.
 template <class Work> void each_strip(int threads, const double* vectors, const Detector& detector, Work work) {
     parallel_for(detector.views * strips_per_view(detector), threads, [&](long long item) {
-        const int begin = int(item / detector.views) * kStrip;
-        const int end = std::min(detector.rows * detector.cols, begin + kStrip);
-        work(Strip{vectors, detector, int(item % detector.views), begin, end}, item);
+        const long long strip = item / detector.views, across = strips_per_row(detector);
+        const int row = int(strip / across) * kStripRows, col = int(strip % across) * kStripCols;
+        work(Strip{vectors, detector, int(item % detector.views), row, col}, item);
     });
 }
 
