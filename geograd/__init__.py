@@ -5,13 +5,17 @@ The public names are those below and those of `geograd.adapters.astra`, `.tigre`
 
 from importlib.metadata import version
 
+from geograd.calibration.findings import CalibrationWarning
+from geograd.calibration.parameterization import Parameterization
 from geograd.geometry import Grid
 from geograd.projector.rays import backproject, project, ray_gradients
 from geograd.projector.splines import to_coefficients, to_values
 
 __version__ = version("geograd")
 __all__ = [
+    "CalibrationWarning",
     "Grid",
+    "Parameterization",
     "backproject",
     "project",
     "ray_gradients",

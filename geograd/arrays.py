@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,20 +26,42 @@ def to_host(array: Array) -> np.ndarray:
     return array.get() if on_gpu(array) else np.asarray(array)
 
 
+@dataclass(frozen=True)
+class Placement:
+    """Where an array lives: on the host, or on the GPU of this number."""
+
+    gpu: int | None = None
+
+    @classmethod
+    def of(cls, array: Array) -> Placement:
+        return cls(array.device.id if on_gpu(array) else None)
+
+    @property
+    def xp(self) -> Any:
+        return np if self.gpu is None else sys.modules["cupy"]
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.gpu is None else self.xp.cuda.Device(self.gpu)
+
+    def put(self, array: Array) -> Array:
+        with self.activate():
+            return to_host(array) if self.gpu is None else self.xp.asarray(array)
+
+
 def like(array: Array, template: Array) -> Array:
     """`array` in the library, and on the device, of `template`."""
-    if not on_gpu(template):
-        return to_host(array)
-    with template.device:
-        return namespace(template).asarray(array)
+    return Placement.of(template).put(array)
 
 
 def empty_like(template: Array, shape: tuple[int, ...]) -> Array:
     """A float32 array in the library, and on the device, of `template`."""
-    if not on_gpu(template):
-        return np.empty(shape, np.float32)
-    with template.device:
+    with Placement.of(template).activate():
         return namespace(template).empty(shape, np.float32)
+
+
+def contiguous(array: Array) -> Array:
+    with Placement.of(array).activate():
+        return namespace(array).ascontiguousarray(array)
 
 
 def real_array(name: str, value: object) -> Array:
@@ -57,10 +81,7 @@ def finite_array(name: str, value: object) -> Array:
     """As `real_array`, with every entry finite in float32."""
     array = real_array(name, value)
     if array.size and array.dtype.kind == "f":
-        if on_gpu(array):
-            with array.device:
-                low, high = float(array.min()), float(array.max())
-        else:
+        with Placement.of(array).activate():
             low, high = float(array.min()), float(array.max())
         if not (np.isfinite(low) and np.isfinite(high)):
             raise ValueError(f"{name} contains NaN or infinity")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from geograd.arrays import Array, finite_array, finite_host, like, namespace, positive_count, real_array, require_shape
+from geograd.arrays import Array, contiguous, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
 
 AstraDict = Mapping[str, Any]
@@ -46,11 +46,13 @@ class Setup:
         count, rows, cols = self.views.shape
         return (count, cols) if self.grid.ndim == 2 else (rows, count, cols)
 
-    def stack(self, name: str, projections: object, finite: bool = True) -> Array:
+    def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
         """The caller's projections, checked, as a view indexed [view, row, column]."""
-        array = real_array(name, projections)
+        array, shape = real_array(name, projections), list(self.projection_shape)
+        if any_views and array.ndim == len(shape):
+            shape[-2] = array.shape[-2]
         axes = "views, columns" if self.grid.ndim == 2 else "rows, views, columns"
-        require_shape(name, array, self.projection_shape, f"proj_geom's ({axes})")
+        require_shape(name, array, tuple(shape), f"proj_geom's ({axes})")
         return to_stack(finite_array(name, array) if finite else array, self.grid.ndim)
 
     def volume_in(self, volume: object) -> Array:
@@ -58,9 +60,9 @@ class Setup:
         require_shape("volume", array, self.grid.shape, "vol_geom's shape")
         return array[::-1] if self.grid.ndim == 2 else array
 
-    def volume_out(self, volume: Array, template: Array) -> Array:
+    def volume_out(self, volume: Array) -> Array:
         """A volume of ours in ASTRA's layout, where 2D images have y falling with the row."""
-        return like(namespace(volume).ascontiguousarray(volume[::-1] if self.grid.ndim == 2 else volume), template)
+        return contiguous(volume[::-1]) if self.grid.ndim == 2 else volume
 
 
 def to_stack(projections: Array, ndim: int) -> Array:
@@ -107,6 +109,18 @@ def from_rows(numbers: np.ndarray) -> np.ndarray:
     vectors[:, :3, :2] = numbers.reshape(-1, 3, 2)
     vectors[:, 3, 2] = np.linalg.norm(numbers[:, 4:], axis=1)
     return vectors
+
+
+def vector_reader(count: int, ndim: int) -> Callable[[object], np.ndarray]:
+    """Checks what a user's parameterization returns, and gives it as (views, 4, 3)."""
+
+    def read(rows: object) -> np.ndarray:
+        name = "what the Parameterization's function returns"
+        numbers = finite_host(name, rows)
+        require_shape(name, numbers, (count, 6 if ndim == 2 else 12), "the shape of ASTRA's Vectors")
+        return from_rows(numbers)
+
+    return read
 
 
 def to_rows(vectors: np.ndarray, ndim: int) -> np.ndarray:

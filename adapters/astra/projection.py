@@ -43,7 +43,8 @@ def backproject(
     stack = setup.stack("projections", projections)
     backend = choose_backend(device, stack)
     with backend.activate():
-        return setup.volume_out(view_projector(setup.views, setup.grid, degree, backend).backproject(stack), stack)
+        volume = view_projector(setup.views, setup.grid, degree, backend).backproject(stack)
+    return setup.volume_out(like(volume, stack))
 
 
 def geometry_gradient(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from geograd.arrays import Array, on_gpu
 from geograd.backends import cuda
-from geograd.backends.base import Backend
+from geograd.backends.base import Backend, require_memory
 from geograd.backends.cpu import CpuBackend
 
-__all__ = ["Backend", "choose_backend"]
+__all__ = ["Backend", "CpuBackend", "choose_backend", "require_memory"]
 
 
 def choose_backend(device: str, *arrays: Array) -> Backend:

@@ -23,8 +23,18 @@ class Backend(Protocol):
     def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
         """Run a kernel; the arguments are those that `kernels/launch_cuda.cu` declares."""
 
+    def convolve_rows(self, images: Array, response: Array) -> Array:
+        """The circular convolution, of rows padded with zeros, whose real FFT is `response`."""
+
     def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
         """How many rays fit in memory, and are done soon enough for Ctrl-C to feel prompt."""
 
     def free_memory(self) -> int:
         """Bytes that new arrays can take."""
+
+
+def require_memory(backend: Backend, size: float, purpose: str) -> None:
+    free = backend.free_memory()
+    if size > free:
+        where = "GPU memory" if backend.name == "cuda" else "memory"
+        raise MemoryError(f"{purpose} needs {size / 2**30:.1f} GiB of {where}, but {free / 2**30:.1f} GiB is free")

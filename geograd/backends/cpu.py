@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 from numpy.typing import DTypeLike
+from scipy import fft
 
 from geograd.arrays import Array, to_host
 
@@ -18,11 +20,15 @@ _CELLS_PER_THREAD = 50_000_000  # under a second of the slowest vector kernel
 _BYTES_PER_LAUNCH = 2**27
 
 
+def allowed_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def thread_count() -> int:
     """GEOGRAD_THREADS, or else the cores that this process may use."""
     setting = os.environ.get("GEOGRAD_THREADS")
     if not setting:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return len(allowed_cores())
     if not setting.isdecimal() or not 1 <= int(setting) <= 4096:
         raise ValueError(f"GEOGRAD_THREADS must be a whole number from 1 to 4096, not {setting!r}")
     return int(setting)
@@ -55,12 +61,22 @@ class CpuBackend:
         launch = _cpu.Launch(dim, degree, self.threads, self.instructions)
         getattr(_cpu, kernel)(launch, *map(_native, arguments))
 
+    def convolve_rows(self, images: Array, response: Array) -> Array:
+        length = 2 * (len(response) - 1)
+        spectrum = fft.rfft(images, length, workers=self.threads)
+        spectrum *= response
+        return fft.irfft(spectrum, length, workers=self.threads, overwrite_x=True)
+
     def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
         cells = _CELLS_PER_THREAD * self.threads // (8 if self.instructions == "scalar" else 1)
         return max(1, min(cells // cells_per_ray, _BYTES_PER_LAUNCH // bytes_per_ray))
 
     def free_memory(self) -> int:
-        return int(psutil.virtual_memory().available)
+        free = int(psutil.virtual_memory().available)
+        try:  # a container may have less than its host
+            return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        except (OSError, ValueError):
+            return free
 
 
 def _native(argument: Any) -> Any:

@@ -70,6 +70,10 @@ class CudaBackend:
         if blocks:
             _kernel(kernel, dim, degree)((blocks,), (BLOCK,), arguments)
 
+    def convolve_rows(self, images: Array, response: Array) -> Array:
+        length = 2 * (len(response) - 1)
+        return self.xp.fft.irfft(self.xp.fft.rfft(images, n=length) * response, n=length)
+
     def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
         return max(1, min(_CELLS_PER_LAUNCH // cells_per_ray, self.free_memory() // (4 * bytes_per_ray)))
 

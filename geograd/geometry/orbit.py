@@ -51,6 +51,10 @@ class Orbit:
         height = (dot(offset, self.axis) - cosine * dot(offset, beam)) / np.maximum(1 - cosine**2, 1e-6)
         return self.point + height[:, None] * self.axis
 
+    def axis_pixel(self, views: Views) -> float:
+        """Where the axis typically appears, across the detector from its centre."""
+        return float(np.median(views.locate(self.pivots(views)[:, None])[:, 0, int(self.across_rows)]))
+
     def pixel_size(self, views: Views) -> np.ndarray:
         """The typical width of a column and of a row, scaled back to the axis."""
         pitch = np.linalg.norm(views.vectors[:, 2:], axis=-1)

@@ -1,0 +1,97 @@
+"""The reasons to distrust a calibration, as sentences for the user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from geograd.calibration.exposure import Exposure
+from geograd.calibration.joint import JointProblem, inner
+from geograd.calibration.misalignments import KINDS
+from geograd.calibration.solver import Solver, Stage
+from geograd.calibration.uncertainty import Linearization
+from geograd.geometry.orbit import dot
+
+_POOR_FIT = 0.25  # the residual's size against the data's
+_UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
+_UNCERTAIN = 1.0  # pixels
+_INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
+_FAR_BETTER = 0.6  # a ratio of losses
+
+
+def about_data(exposure: Exposure) -> Iterator[str]:
+    if exposure.looks_raw:
+        yield (
+            "The projections look like raw intensities: a dark object on a bright background. "
+            "Divide them by the flat field and take -log first."
+        )
+    if exposure.images.infinite:
+        yield f"{exposure.images.infinite} infinite pixels were left out."
+
+
+def about_fit(solver: Solver, stage: Stage, on_bound: bool) -> Iterator[str]:
+    residual = stage.history[-1]
+    if residual > _POOR_FIT:
+        yield (
+            f"The best fit leaves {residual:.0%} of the signal unexplained, so no value can be trusted. The data may "
+            "be noise, or the geometry wrong in a way that `free` does not cover."
+        )
+    if on_bound:
+        yield "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."
+    if stage.movement > _UNSETTLED * stage.factor:
+        yield f"The fit did not converge: the geometry was still moving by {stage.movement:.2g} pixels when it stopped."
+    distrusted = stage.level.sampling.chosen[stage.level.weighting.view_trust < 0.3]
+    left_out = np.union1d(np.flatnonzero(solver.exposure.bad_views), distrusted)
+    if left_out.size:
+        listed = ", ".join(map(str, left_out[:10])) + (f" and {left_out.size - 10} more" if left_out.size > 10 else "")
+        yield f"Views left out as masked, blank or unlike the rest, whose own values mean nothing: {listed}."
+
+
+def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: np.ndarray) -> Iterator[str]:
+    unknowns, used = solver.unknowns, len(stage.level.sampling.chosen)
+    misfit = inner(here.residual, stage.level.weigh(here.residual)) / used
+    change, travel = here.curvature.diagonal(), solver.motion.metric.diagonal() * used / len(unknowns.nominal)
+    named = [(_label(g.name, g.component), np.arange(unknowns.size)[g.span], g.per_view) for g in unknowns.groups]
+    if unknowns.own is not None:
+        own = np.arange(unknowns.size)[unknowns.own_span]
+        named += [(f"{unknowns.own.name}[{i}]", own[i : i + 1], False) for i in range(len(own))]
+    open_names = []
+    for name, members, per_view in named:
+        # Noise gives the volume a texture, and with it a curvature that means nothing.
+        invisible = change[members].sum() * stage.factor**2 <= _INVISIBLE * misfit * travel[members].sum()
+        limit = 0.3 * here.prior.width[members[0]] if per_view else _UNCERTAIN
+        if invisible or np.median(errors[members]) > limit:
+            open_names.append(name)
+    if open_names:
+        listed = ", ".join(open_names[:8]) + (f" and {len(open_names) - 8} more" if len(open_names) > 8 else "")
+        yield f"The data do not determine {listed}: other values would fit as well. Consider fewer parameters in `free`."
+
+
+def about_direction(solver: Solver, stage: Stage) -> Iterator[str]:
+    """A cone beam that turns the other way is, up to a mirror image of the object, one whose ends are swapped."""
+    unknowns, level = solver.unknowns, stage.level
+    if not unknowns.nominal.cone or solver.known is not None:
+        return
+    solver.aim(level, solver.point)
+    given, forward = (
+        level.tangents,
+        np.cross(unknowns.orbit.axis, unknowns.orbit.sideways[level.sampling.chosen])[:, None],
+    )
+    offsets = given.vectors - np.array([1, 1, 0, 0])[:, None] * unknowns.orbit.point
+    mirrored = replace(given, vectors=given.vectors - 2 * dot(offsets, forward)[..., None] * forward)
+    losses = []
+    for level.tangents in (mirrored, given):
+        problem = JointProblem(level, stage.problem.volume, stage.problem.scaling, stage.problem.positive)
+        losses.append(problem.fit_volume(solver.still, 6))
+    if losses[0] < _FAR_BETTER * losses[1]:
+        reverse, kept = (stage.relative(loss) for loss in losses)
+        yield (
+            f"The data fit far better with the direction of rotation reversed (residual {reverse:.1%} against "
+            f"{kept:.1%}). Negate the angles and calibrate again."
+        )
+
+
+def _label(name: str, component: int) -> str:
+    return f"{name} {KINDS[name].components[component]}".strip()

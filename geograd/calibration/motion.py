@@ -1,0 +1,47 @@
+"""How far a change of the unknowns moves the object's image, in detector pixels."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from geograd.calibration.unknowns import Tangents, Unknowns
+
+
+class Motion:
+    """Measured on a few points that fill the field of view as an object would."""
+
+    def __init__(self, unknowns: Unknowns, tangents: Tangents) -> None:
+        views, orbit = unknowns.nominal, unknowns.orbit
+        self._tangents, self._pose = tangents, unknowns.pose_span
+        sizes = orbit.pixel_size(views) * (views.cols, views.rows)
+        width, height = sizes[::-1] if orbit.across_rows else sizes
+        corners = 0.18 * np.array(list(itertools.product((-1, 1), repeat=3)))
+        corners = width * corners + (height - width) * np.outer(corners @ orbit.axis, orbit.axis)
+        points = orbit.pivots(views)[:, None] + corners
+        shifts = [
+            views.with_vectors(tangents.vectors + 1e-3 * direction).locate(points)
+            - views.with_vectors(tangents.vectors - 1e-3 * direction).locate(points)
+            for direction in tangents.directions.swapaxes(0, 1)
+        ]
+        self._shifts = np.stack(shifts, axis=1) / 2e-3  # (views, k, points, 2)
+        self.metric = tangents.normal_matrix(np.einsum("vkpi,vlpi->vkl", self._shifts, self._shifts) / len(corners))
+        self._pose_inverse = np.linalg.pinv(self.metric[self._pose, self._pose].toarray(), 1e-10, hermitian=True)
+
+    def rms(self, step: np.ndarray) -> float:
+        """Over views and points, apart from what a move of the whole object would do."""
+        force = self.metric @ step
+        pose = force[self._pose]
+        return float(np.sqrt(max(step @ force - pose @ self._pose_inverse @ pose, 0) / len(self._shifts)))
+
+    def imitate(self, shifts: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, float]:
+        """The likeliest step, under a prior of `width`, that shifts the views by (views, 2); and the share it misses."""
+        target = np.einsum("vkpi,vi->vk", self._shifts, shifts) / self._shifts.shape[2]
+        force = self._tangents.amounts.T @ target.ravel()
+        stiffness = np.where(np.isinf(width), 1e9, (0.05 * np.min(width) / width) ** 2)
+        step = splu(sparse.csc_array(self.metric + sparse.diags_array(stiffness))).solve(force)
+        wanted = float(np.sum(shifts**2))
+        return step, float(step @ (self.metric @ step) - 2 * step @ force + wanted) / max(wanted, 1e-300)

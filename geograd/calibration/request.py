@@ -1,0 +1,122 @@
+"""What the user asks of a calibration, checked once."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from geograd.arrays import Array, finite_array, namespace, real_array, to_host
+from geograd.calibration.misalignments import KINDS
+from geograd.calibration.parameterization import Parameterization
+from geograd.calibration.solver import KnownVolume
+from geograd.geometry import Grid, Views
+from geograd.projector.splines import degree_of
+
+Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
+Smooth: TypeAlias = float | Mapping[str, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    stack: Array  # [view, row, column]; with MPI, perhaps only this rank's views
+    weights: Array | None
+    views: Views
+    grid: Grid
+    names: list[str]
+    own: Parameterization | None  # returning (views, 4, 3)
+    smooth: dict[str, float]
+    known: KnownVolume | None
+    degree: int
+    effort: float
+
+    @classmethod
+    def check(
+        cls,
+        stack: Array,
+        views: Views,
+        grid: Grid,
+        read_vectors: Callable[[object], np.ndarray],
+        *,
+        free: Free,
+        weights: Array | None,
+        smooth: Smooth,
+        volume: Array | None,
+        basis: str | None,
+        effort: float,
+    ) -> Request:
+        """`stack`, `weights` and `volume` are already in geograd's layout; `read_vectors` takes the user's rows to it."""
+        names, own = _check_free(free, views, grid)
+        if own is not None:
+            function = own.function
+            own = Parameterization(own.name, lambda values: read_vectors(function(values)), own.initial, own.unit)
+            views.with_vectors(np.asarray(own.function(np.array(own.initial)))).checked(f"the vectors of {own.name!r}")
+        if volume is None and len(views) < 3:
+            raise ValueError(f"projections has {len(views)} views; without a known volume, at least 3 are needed")
+        if max(views.rows, views.cols) < 8:
+            raise ValueError(
+                f"projections has views of {views.rows} x {views.cols} pixels; at least 8 across are needed"
+            )
+        degree = degree_of("quadratic" if basis is None else basis)
+        known = (
+            None if volume is None else KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
+        )
+        smoothing = _check_smooth(smooth, names)
+        return cls(stack, weights, views, grid, names, own, smoothing, known, degree, _positive("effort", effort))
+
+
+def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
+    """The user's weights as a view of the projections' shape, still in the user's layout."""
+    if weights is None:
+        return None
+    array = real_array("weights", weights)
+    # Padding the shape with ones, as NumPy would, could take views for columns.
+    if array.ndim != len(shape) or any(have not in (1, want) for have, want in zip(array.shape, shape, strict=True)):
+        raise ValueError(f"weights has shape {array.shape}, but needs the projections' {shape}, with 1 on shared axes")
+    if array.size and (float(finite_array("weights", array).min()) < 0 or not float(array.max()) > 0):
+        raise ValueError("weights must not be negative, nor all zero")
+    return namespace(array).broadcast_to(array, shape)
+
+
+def _check_free(free: Free, views: Views, grid: Grid) -> tuple[list[str], Parameterization | None]:
+    entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
+    own = [entry for entry in entries if isinstance(entry, Parameterization)]
+    names = [entry for entry in entries if not isinstance(entry, Parameterization)]
+    if not entries:
+        raise ValueError(f"free is empty; choose from {', '.join(KINDS)}")
+    if len(own) > 1:
+        raise ValueError("free has several Parameterizations; each gives the whole geometry, so join them in one")
+    if own and own[0].name in KINDS:
+        raise ValueError(f"free has a Parameterization named {own[0].name!r}, which is a built-in name")
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"free must list names or a Parameterization, not {name!r}")
+        if name not in KINDS:
+            close = difflib.get_close_matches(name, KINDS, 1)
+            hint = f"did you mean {close[0]!r}? " if close else ""
+            raise ValueError(f"free has the unknown parameter {name!r}; {hint}The known ones are {', '.join(KINDS)}")
+        if KINDS[name].needs_source and not views.cone:
+            raise ValueError(f"free has {name!r}, but a parallel beam has no source")
+        if grid.ndim == 2 and not KINDS[name].in_plane:
+            raise ValueError(f"free has {name!r}, which leaves the plane of a 2D scan")
+    return list(dict.fromkeys(names)), own[0] if own else None
+
+
+def _check_smooth(smooth: Smooth, names: list[str]) -> dict[str, float]:
+    per_view = [name for name in names if KINDS[name].per_view]
+    if smooth is None:
+        return {}
+    lengths = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(per_view, smooth)
+    if not per_view or set(lengths) - set(per_view):
+        raise ValueError(f"smooth applies to the built-in per-view parameters in free, which are {per_view}")
+    return {name: _positive("smooth", length) for name, length in lengths.items()}
+
+
+def _positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)

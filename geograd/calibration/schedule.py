@@ -1,0 +1,98 @@
+"""How fine the levels go, and with how many views, for a given amount of work."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.geometry import Grid
+
+GROWTH = 1.6  # from one level's width to the next
+_COARSEST = 12  # pixels across the first level
+_LEAST_WIDTH = 20  # of the last
+_VIEWS_PER_PIXEL = 1.5  # more add little to shared parameters
+_FEWEST_VIEWS = 32
+
+# Work is counted in voxels times views per iteration. It grows more slowly than the scan does,
+# because a larger scan also has more data behind each parameter.
+_WORK = {False: 0.45e6, True: 1.1e6}  # without and with per-view parameters, at the reference size
+_REFERENCE_PIXELS = 120 * 80 * 96
+_MOST_GROWTH = 25
+_PLANAR_WORK = 12  # 2D cells are cheaper, and one slice needs a finer level for the same accuracy
+_KNOWN_VOLUME_WORK = 4
+_KEPT_PIXELS = 40e6
+
+
+@dataclass(frozen=True)
+class Budget:
+    shape: tuple[int, int, int]
+    per_view: bool
+    planar: bool
+    known: bool
+    effort: float
+
+    @property
+    def work(self) -> float:
+        growth = min(max(math.prod(self.shape) / _REFERENCE_PIXELS, 1) ** 0.75, _MOST_GROWTH)
+        kind = (_PLANAR_WORK if self.planar else 1) * (_KNOWN_VOLUME_WORK if self.known else 1)
+        return _WORK[self.per_view] * growth * kind * self.effort
+
+    @property
+    def binning(self) -> tuple[int, int]:
+        """The rows and columns that are averaged on reading, so that a large scan is never held whole."""
+        for step in range(1, max(self.shape[1:]) + 1):
+            rows, cols = (min(step, max(count // 32, 1)) for count in self.shape[1:])
+            if math.prod(self.shape) <= _KEPT_PIXELS * max(self.effort, 1) ** (2 / 3) * rows * cols:
+                break
+        return rows, cols
+
+    @property
+    def image_bytes(self) -> float:
+        """Values and weights, with a copy of one."""
+        return 12 * math.prod(self.shape) / math.prod(self.binning)
+
+    def solver_bytes(self, tangents: int) -> float:
+        """A bound for the finest level: its images and their derivatives, and the optimizer's past volumes."""
+        views, rows, cols = (
+            self.shape[0],
+            *(count // step for count, step in zip(self.shape[1:], self.binning, strict=True)),
+        )
+        used = views if self.per_view else min(views, 2 * _FEWEST_VIEWS)
+        voxels = min(self.work / used, rows * cols * max(rows, cols) * 2)
+        pixels = min(views * rows * cols, 4 * used * voxels ** (1 / 2 if self.planar else 2 / 3))
+        return 4 * ((2 * tangents + 16) * pixels + 80 * voxels)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    usable: np.ndarray  # the views that may be used
+    width: int  # of the detector, across the axis
+    every_view: bool
+    work: float
+    overlap: float = math.inf  # of opposite views, in pixels. An offset detector's must be resolved
+
+    @classmethod
+    def of(cls, budget: Budget, across_rows: bool, usable: np.ndarray) -> Schedule:
+        return cls(usable, budget.shape[1 if across_rows else 2], budget.per_view, budget.work)
+
+    def views(self, factor: float, every_view: bool) -> np.ndarray:
+        swept = 2 * self.width - min(self.overlap, self.width)
+        count = len(self.usable) if every_view else max(_FEWEST_VIEWS, round(_VIEWS_PER_PIXEL * swept / factor))
+        return self.usable[np.unique(np.linspace(0, len(self.usable) - 1, count).round().astype(int))]
+
+    def cost(self, factor: float, grid: Grid, pixels: int) -> float:
+        """No view crosses more voxels than its rays can, however long a helical scan's volume is."""
+        return len(self.views(factor, self.every_view)) * min(math.prod(grid.shape), pixels * max(grid.shape[-2:]))
+
+    @property
+    def first_factor(self) -> float:
+        return self._factor(_COARSEST, across_overlap=3)
+
+    @property
+    def coarsest_final_factor(self) -> float:
+        return self._factor(_LEAST_WIDTH, across_overlap=4)
+
+    def _factor(self, pixels: int, across_overlap: int) -> float:
+        return max(min(self.width / pixels, self.overlap / across_overlap), self.width / (1.3 * pixels), 1.0)

@@ -1,0 +1,248 @@
+"""The coarse-to-fine scheme."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from geograd.arrays import to_host
+from geograd.backends import Backend
+from geograd.calibration import region
+from geograd.calibration.exposure import Exposure
+from geograd.calibration.joint import JointProblem, Prior, VolumeScaling, inner
+from geograd.calibration.level import BLUR, Level, ProjectorFactory, Sampling
+from geograd.calibration.motion import Motion
+from geograd.calibration.region import Box
+from geograd.calibration.schedule import GROWTH, Schedule
+from geograd.calibration.uncertainty import Linearization
+from geograd.calibration.unknowns import Unknowns
+from geograd.geometry import Grid, Views
+from geograd.projector.splines import BASES
+
+_CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
+_SHARED_WIDTH = 0.25  # of the detector: the prior of shared parameters
+_PER_VIEW_WIDTH = 0.1  # likewise, for per-view ones until their spread is known
+_LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
+_SHADOW_WIDTH = 48  # pixels of the images in which empty space is found
+_FAINTEST = 0.015  # of the data's range: what is fainter counts as air there
+_WINDOW = 6  # iterations over which movement is judged
+
+
+@dataclass(frozen=True, eq=False)
+class KnownVolume:
+    coefficients: np.ndarray
+    grid: Grid
+    degree: int
+
+
+@dataclass(eq=False)
+class Stage:
+    """A level with its volume."""
+
+    factor: float
+    level: Level
+    problem: JointProblem
+    movement: float = 0.0  # in pixels, over the last iterations
+    history: list[float] = field(default_factory=list)  # the relative residual at each iteration
+
+    def relative(self, loss: float) -> float:
+        """A loss as the residual's size against the data's."""
+        return float(np.sqrt(max(2 * loss, 0) / self.level.weighting.signal))
+
+
+class Solver:
+    def __init__(
+        self,
+        exposure: Exposure,
+        unknowns: Unknowns,
+        schedule: Schedule,
+        degree: int,
+        known: KnownVolume | None,
+        backend: Backend,
+        projectors: ProjectorFactory,
+    ) -> None:
+        self.exposure, self.unknowns, self.schedule, self.degree, self.known = (
+            exposure,
+            unknowns,
+            schedule,
+            degree,
+            known,
+        )
+        self.backend, self.projectors = backend, projectors
+        self.point, self.still = np.zeros(unknowns.size), np.zeros(unknowns.size)
+        self.motion = Motion(unknowns, unknowns.tangents(self.point))
+        self.width = np.full(unknowns.size, _SHARED_WIDTH * schedule.width)
+        self.width[unknowns.pose_span] = np.inf
+        for members in unknowns.per_view_sets():
+            self.width[members] = _PER_VIEW_WIDTH * schedule.width
+        self.occupied = Box.everything()
+
+    def run(self, report: Callable[[float], None]) -> tuple[list[Stage], list[np.ndarray]]:
+        """Refine level by level; return the stages and the unknowns after each. `report` gets the share done."""
+        stages: list[Stage] = []
+        points: list[np.ndarray] = []
+        self.schedule = replace(self.schedule, overlap=self._overlap())
+        factor, last = self.schedule.first_factor, False
+        while True:
+            stage = self.stage(factor, stages[-1] if stages else None, self.degree, self.schedule.every_view)
+            share = 1.0 if last else min(self._cost(factor) / self.schedule.work, 0.5)
+            self._refine(
+                stage, first=not stages, last=last, report=lambda done, share=share: report(share * (0.3 + 0.7 * done))
+            )
+            stages.append(stage)
+            points.append(self.point.copy())
+            if last:
+                return stages, points
+            if self.known is None and self.exposure.has_air:
+                self._carve(stage.level.grid)
+            factor, last = self._next_factor(factor, len(stages))
+
+    def stage(self, factor: float, previous: Stage | None, degree: int, every_view: bool, margin: float = 0) -> Stage:
+        unknowns, backend = self.unknowns, self.backend
+        sampling, grid = self._layout(factor, every_view, margin)
+        level = Level(
+            self.exposure.images, unknowns.nominal, unknowns.orbit, sampling, grid, degree, backend, self.projectors
+        )
+        self.aim(level, self.point)
+        if self.known is not None:
+            volume = region.blur_onto(
+                self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree]
+            )
+            problem = JointProblem(level, backend.asarray(volume / max(np.abs(volume).max(), 1e-30)), None, False)
+            self.match_gain(problem)
+            return Stage(factor, level, problem)
+        volume = np.zeros(grid.shape, np.float32)
+        if previous is not None:
+            volume = region.regrid(to_host(previous.problem.volume), previous.level.grid, grid, degree, BASES[degree])
+        volume = backend.asarray(volume)
+        scaling = VolumeScaling(level, volume, self.still, tuple(count // 2 for count in grid.shape))
+        return Stage(factor, level, JointProblem(level, volume, scaling, self.exposure.has_air))
+
+    def aim(self, level: Level, point: np.ndarray) -> None:
+        level.tangents = self.unknowns.tangents(point).subset(level.sampling.chosen)
+
+    def match_gain(self, problem: JointProblem) -> None:
+        """Scale a known volume to the data, whose unit may be another."""
+        level = problem.measurement
+        values = level.project(problem.volume, self.still)
+        weighted = level.weigh(values)
+        if not inner(values, weighted) > 0:
+            raise ValueError("volume is empty, or no ray meets it")
+        gain = np.sqrt(inner(level.data, level.weigh(level.data)) / inner(values, weighted))
+        problem.volume = problem.volume * float(np.copysign(gain, inner(level.data, weighted)))
+
+    def linearize(self, stage: Stage, adapt: bool) -> Linearization:
+        level = stage.level
+        self.aim(level, self.point)
+        if self.known is not None:
+            self.match_gain(stage.problem)
+        values, jacobian = level.linearize(stage.problem.volume, self.still)
+        residual = values - level.data
+        if adapt:
+            level.weighting.adapt(residual)
+        noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
+        return Linearization(
+            residual, jacobian, jacobian.curvature(), Prior(self.point, self.width.copy(), max(noise, 1e-14))
+        )
+
+    def starting_residual(self, final: Stage) -> float:
+        """The last level's residual with the starting geometry, once the volume has adapted to that."""
+        level, problem = final.level, final.problem
+        start = np.where(np.isinf(self.width), self.point, 0)
+        self.aim(level, start)
+        return final.relative(
+            JointProblem(level, problem.volume, problem.scaling, problem.positive).fit_volume(self.still, 6)
+        )
+
+    def _refine(self, stage: Stage, first: bool, last: bool, report: Callable[[float], None]) -> None:
+        """Rounds of joint descent. Between them the geometry is linearized anew and the weights are revised."""
+        rounds = [8, 10, 15, 30] if first else [8, 50] if last else [10, 30]
+        tolerance = stage.factor * (0.0004 if last else 0.004)
+        stage.problem.fit_volume(self.still, 8 if first else 4)
+        for number in range(len(rounds) + 4):
+            if not first:
+                for members in self.unknowns.per_view_sets():
+                    spread = np.sqrt(np.mean(self.point[members] ** 2))
+                    self.width[members] = max(1.5 * spread, _LEAST_WIDTH * stage.factor)
+            here = self.linearize(stage, adapt=not first or number > 1)
+            recent: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
+            iterations = rounds[min(number, len(rounds) - 1)]
+            for count, (step, loss) in enumerate(stage.problem.fit_both(here.prior, here.curvature, iterations)):
+                recent.append(step)
+                stage.history.append(stage.relative(loss))
+                stage.movement = self.motion.rms(step - recent[0])
+                report(min((sum(rounds[:number]) + count) / sum(rounds), 1))
+                if count >= _WINDOW and stage.movement < tolerance:
+                    break
+            self.point = self.point + recent[-1]
+            # A long way in one round leaves the linearization, and the weights, out of date.
+            if number >= len(rounds) - 1 and self.motion.rms(recent[-1]) < 0.15 * stage.factor:
+                break
+        self.aim(stage.level, self.point)
+
+    def _layout(self, factor: float, every_view: bool, margin: float = 0) -> tuple[Sampling, Grid]:
+        unknowns, orbit = self.unknowns, self.unknowns.orbit
+        views, turning = unknowns.nominal, int(orbit.across_rows)
+        sampling = Sampling.of(
+            views,
+            orbit,
+            factor,
+            unknowns.planar,
+            self.schedule.views(factor, every_view),
+            self.exposure.edges.any(axis=1)[::-1],
+        )
+        sizes = orbit.pixel_size(views) * sampling.factors
+        spacing = np.where(np.abs(orbit.axis) > 0.99, sizes[1 - turning], sizes[turning])
+        if self.known is not None:
+            box = Box.of(self.known.grid).widened(2 * spacing + max(self.known.grid.spacing))
+        else:
+            posed = views.with_vectors(unknowns.posed(self.point))
+            orbit = replace(orbit, point=unknowns.to_volume_frame(self.point, orbit.point[None])[0][0])
+            box = region.seen_box(posed, orbit, self._truncated(), margin * unknowns.pixel + 0.5 * spacing.min())
+            box = box & self.occupied.widened(spacing)
+        return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
+
+    def _carve(self, grid: Grid) -> None:
+        """Find where the object can be, which saves time and leaves the volume less room to hide errors in."""
+        unknowns, factor = self.unknowns, max(self.schedule.width / _SHADOW_WIDTH, 1)
+        chosen = self.schedule.views(np.inf, every_view=False)
+        sampling = Sampling.of(unknowns.nominal, unknowns.orbit, factor, unknowns.planar, chosen, np.zeros(2, bool))
+        shadows, _, weights = sampling.resample(self.exposure.images)
+        # Air scatters about zero, so the negative values tell how far it rises too.
+        threshold = max(_FAINTEST, -3 * float(np.percentile(shadows, 1)))
+        shadows = shadows if weights is None else np.where(weights > 0, shadows, np.inf)
+        views = unknowns.nominal.with_vectors(unknowns.posed(self.point))[chosen]
+        self.occupied = region.occupied_box(shadows, views, Box.of(grid), grid.ndim, threshold)
+
+    def _half_fan_side(self) -> float:
+        """For a full turn with the axis's image well off the middle, where it lies as a share of the width; else 0."""
+        views, orbit = self.unknowns.views(self.point), self.unknowns.orbit
+        centre = orbit.axis_pixel(views) / self.schedule.width
+        return centre if np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(centre) > 0.1 else 0.0
+
+    def _overlap(self) -> float:
+        return max(1 - 2 * abs(self._half_fan_side()), 0) * self.schedule.width
+
+    def _truncated(self) -> bool:
+        """Whether the object runs off the detector on a side that no opposite view makes up for."""
+        sides, centre = self.exposure.edges[1 - self.unknowns.orbit.across_rows], self._half_fan_side()
+        return bool(sides[int(centre < 0)] if centre else sides.any())
+
+    def _cost(self, factor: float) -> float:
+        sampling, grid = self._layout(factor, self.schedule.every_view)
+        return self.schedule.cost(factor, grid, sampling.rows * sampling.cols)
+
+    def _next_factor(self, factor: float, done: int) -> tuple[float, bool]:
+        """The next level, and whether it is the finest that the work allows."""
+        finest = min(factor, self.schedule.coarsest_final_factor)
+        while finest > 1 and self._cost(max(finest / 1.05, 1)) <= self.schedule.work:
+            finest = max(finest / 1.05, 1)
+        finest = max(finest, self.exposure.images.binning)
+        if done == 1:  # errors are judged against the level before the last, which should not be the first
+            return max(factor / GROWTH, min(finest * 1.25, factor), 1), False
+        if factor / finest < GROWTH * 1.3:
+            return finest, True
+        return factor / min(GROWTH * 1.15, np.sqrt(factor / finest)), False

@@ -1,0 +1,1 @@
+"""Filtered backprojection for calibrated geometries."""

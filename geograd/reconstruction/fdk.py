@@ -1,0 +1,95 @@
+"""FDK, which in a fan or parallel beam is filtered backprojection."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+
+from geograd.arrays import Array, finite_array, like
+from geograd.backends import Backend, arguments, choose_backend, require_memory
+from geograd.geometry import Grid, Orbit, Views
+from geograd.progress import Progress
+from geograd.reconstruction.upright import Upright
+from geograd.reconstruction.weights import FdkWeights, warn_unless_circular
+
+# Of the frequency in cycles per pixel.
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ram-lak": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
+}
+_MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay in the cache
+
+
+def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, progress: bool, device: str) -> Array:
+    """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
+    if not isinstance(window, str) or window not in WINDOWS:
+        raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
+    backend = choose_backend(device, stack)
+    warn_unless_circular(views, Orbit.of(views), stacklevel=4)
+    with backend.activate(), Progress("Reconstructing", progress) as bar:
+        return like(reconstruct(stack, views, grid, window, backend, bar.part(0, 1)), stack)
+
+
+def reconstruct(
+    stack: Array, views: Views, grid: Grid, window: str, backend: Backend, report: Callable[[float], None] | None = None
+) -> Array:
+    require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
+    near = np.append(grid.centre, 0)[:3]
+    upright = Upright(views, Orbit.of(views, near))
+    views = upright.views
+    weights = FdkWeights(views, Orbit.of(views, near))
+    first, last = _columns_under(grid, views)
+    response = backend.asarray(_ramp(views.cols, first, last, window), "c8")
+    matrices = backend.asarray(_voxel_to_pixel(views, grid, first))
+
+    volume = backend.xp.zeros(grid.shape, np.float32)
+    pixels = views.rows * len(response)
+    step = backend.rays_per_launch(max(math.prod(grid.shape) // (4 * pixels), 1), bytes_per_ray=64) // pixels
+    step = min(max(step, 1), _MOST_VIEWS)
+    for start in range(0, len(views), step):
+        batch = slice(start, start + step)
+        images = finite_array("projections", upright.take(stack, batch, backend)) * backend.asarray(weights.of(batch))
+        filtered = backend.asarray(backend.convolve_rows(images, response)[:, :, : last - first + 1])
+        detector = arguments.detector(filtered.shape, views.cone)
+        backend.launch("smear_views", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)
+        if report is not None:
+            report(start / len(views))
+    return volume
+
+
+def _columns_under(grid: Grid, views: Views) -> tuple[int, int]:
+    """The first and last column that voxels fall on. A filtered view does not end with the detector."""
+    corners = grid.centre + np.array(list(itertools.product((-0.5, 0.5), repeat=grid.ndim))) * grid.extent
+    points = np.column_stack([corners, np.zeros((len(corners), 3 - grid.ndim)), np.ones(len(corners))])
+    mapped = points @ views.matrices().transpose(0, 2, 1)
+    places = mapped[..., 0] / np.maximum(mapped[..., 2], 1e-9) + (views.cols - 1) / 2
+    if (mapped[..., 2] <= 0).any():  # the grid reaches behind the source
+        places = np.array([-np.inf, np.inf])
+    first, last = np.clip([places.min() - 1, places.max() + 2], -1.5 * views.cols, 2.5 * views.cols).astype(int)
+    return int(first), int(last)
+
+
+def _ramp(cols: int, first: int, last: int, window: str) -> np.ndarray:
+    """The spectrum of the band-limited ramp, shifted so that the output starts at column `first`.
+
+    It is sampled in space: sampling the frequencies instead would lose the mean value.
+    """
+    length = 2 * next_fast_len((cols + last - first) // 2 + 8, real=True)
+    lag = (np.arange(length) + cols + 3) % length - cols - 3 + first
+    kernel = np.where(lag % 2, -1 / (np.pi * np.where(lag, lag, 1)) ** 2, 0.25 * (lag == 0))
+    return rfft(kernel) * WINDOWS[window](np.arange(length // 2 + 1) / length)
+
+
+def _voxel_to_pixel(views: Views, grid: Grid, first: int) -> np.ndarray:
+    """The matrices of `kernels/smear.h`."""
+    to_world = np.diag([*grid.spacing, 0][:3] + [1.0])
+    to_world[: grid.ndim, 3] = grid.centre
+    to_index = np.array([[1, 0, (views.cols - 1) / 2 - first], [0, 1, (views.rows - 1) / 2], [0, 0, 1]])
+    return to_index @ views.matrices() @ to_world

@@ -1,0 +1,73 @@
+"""Resampling projections onto a flat detector whose rows run across the axis, as a ramp filter needs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from geograd.arrays import Array
+from geograd.backends import Backend
+from geograd.geometry import Orbit, Views
+from geograd.geometry.orbit import dot
+from geograd.geometry.views import centred
+
+_TOLERATED_ROLL = np.radians(2)  # below this, interpolation would cost more than it mends
+_WIDEST_FAN = np.radians(65)  # to either side
+
+
+class Upright:
+    """`views` is the new detector; `take` gives a batch of projections on it."""
+
+    def __init__(self, views: Views, orbit: Orbit) -> None:
+        self._transposed = orbit.across_rows
+        if self._transposed:
+            if views.radius is not None:
+                raise ValueError("FDK needs a curved detector to bend round the axis of rotation, not along it")
+            views = replace(views, vectors=views.vectors[:, [0, 1, 3, 2]], rows=views.cols, cols=views.rows)
+        self._given = self.views = views
+        u, v = views.vectors[:, 2], views.vectors[:, 3]
+        rolled = np.median(np.abs(dot(u, orbit.axis)) / np.linalg.norm(u, axis=1)) > _TOLERATED_ROLL and views.rows > 2
+        if not rolled and views.radius is None:
+            return
+        # Shearing along the columns levels the rows without blurring them.
+        vectors = views.vectors.copy()
+        if rolled:
+            vectors[:, 2] = u - (dot(u, orbit.axis) / dot(v, orbit.axis))[:, None] * v
+        flat = replace(views, vectors=vectors, radius=None)
+        corners = views.rays(centred(views.rows)[[0, -1]], centred(views.cols)[[0, -1]])
+        pixels = (corners[0] + corners[1] if views.cone else corners[0]).reshape(len(views), 4, 3)
+        if views.radius is not None:
+            directions = corners[1].reshape(len(views), 4, 3)
+            if (
+                dot(directions, views.normal[:, None]) < np.cos(_WIDEST_FAN) * np.linalg.norm(directions, axis=-1)
+            ).any():
+                raise ValueError("FDK takes curved detectors with a fan of up to 130°")
+        cols, rows = np.ceil(
+            np.abs(flat.locate(pixels)).max(axis=(0, 1))
+            - centred(views.cols)[-1] * np.eye(2)[0]
+            - centred(views.rows)[-1] * np.eye(2)[1]
+            - 1e-6
+        ).astype(int)
+        self.views = replace(flat, rows=views.rows + 2 * int(rows), cols=views.cols + 2 * int(cols))
+
+    def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
+        images = stack[batch]
+        images = backend.asarray(images.swapaxes(1, 2) if self._transposed else images)
+        if self.views is self._given:
+            return images
+        xp, (count, rows, cols) = backend.xp, images.shape
+        new, old = self.views[batch], self._given[batch]
+        # Each new column lies along an old one, so two of its points place the rest.
+        base, above = (old.locate(new.columns() + row * new.vectors[:, None, 3]) for row in (0, 1))
+        col = np.clip(base[..., 0] + (cols - 1) / 2, -1, cols)[:, None]
+        row = base[:, None, :, 1] + centred(new.rows)[:, None] * (above - base)[:, None, :, 1] + (rows - 1) / 2
+        row = np.clip(row, -1, rows)
+        framed = xp.zeros((count, rows + 3, cols + 3), np.float32)
+        framed[:, 1 : rows + 1, 1 : cols + 1] = images
+        corner = (np.arange(count)[:, None, None] * (rows + 3) + np.floor(row) + 1) * (cols + 3) + np.floor(col) + 1
+        index, down, across = backend.asarray(corner, "i8"), backend.asarray(row % 1), backend.asarray(col % 1)
+        upper, lower = (
+            framed.take(start) * (1 - across) + framed.take(start + 1) * across for start in (index, index + cols + 3)
+        )
+        return upper + down * (lower - upper)

@@ -1,0 +1,113 @@
+"""What FDK multiplies each pixel by, for views that keep only roughly to a circle."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from geograd.geometry import Orbit, Views
+from geograd.geometry.orbit import dot, unit
+from geograd.geometry.views import centred
+
+_ARC_TAPER = np.radians(30)
+_TURN = 2 * np.pi
+
+
+class FdkWeights:
+    """For flat detectors whose rows run across the axis.
+
+    With these weights, a ramp filter in pixels along the rows, and backprojection by the square
+    of the magnification, the sum over views is the attenuation.
+    """
+
+    def __init__(self, views: Views, orbit: Orbit) -> None:
+        self._views, self._orbit = views, orbit
+        u = views.vectors[:, 2]
+        if views.cone:
+            pitch = np.sqrt(dot(u, u) - dot(u, orbit.axis) ** 2)
+            scale = 1 / (pitch * dot(views.beam, views.normal))
+        else:
+            scale = np.sqrt(1 - dot(unit(views.beam), orbit.axis) ** 2) / np.abs(dot(u, orbit.sideways))
+        self._columns = _angular_weights(views, orbit) * scale[:, None]
+
+    def of(self, batch: slice) -> np.ndarray:
+        """float32 weights that broadcast to these views' projections."""
+        views, columns = self._views[batch], self._columns[batch, None].astype(np.float32)
+        if not views.cone:
+            return columns
+        # The source's distance from the axis, times the cosine of each ray to that direction.
+        inward = self._orbit.point - views.vectors[:, 0]
+        inward -= dot(inward, self._orbit.axis)[:, None] * self._orbit.axis
+        length = np.linalg.norm(views.beam, axis=1)[:, None, None]
+        rays, up = (views.columns() - views.vectors[:, None, 0]) / length, views.vectors[:, None, 3] / length
+        rows = centred(views.rows)[:, None].astype(np.float32)
+        along, lean, squared, cross, rise = (
+            dot(a, b)[:, None].astype(np.float32)
+            for a, b in ((rays, inward[:, None]), (up, inward[:, None]), (rays, rays), (rays, up), (up, up))
+        )
+        return columns * (along + rows * lean) / np.sqrt(squared + rows * (2 * cross + rows * rise))
+
+
+def warn_unless_circular(views: Views, orbit: Orbit, stacklevel: int = 3) -> None:
+    sizes = orbit.pixel_size(views) * (views.cols, views.rows)
+    source_height = dot(views.vectors[:, 0], orbit.axis)
+    if views.cone and np.ptp(np.percentile(source_height, [10, 90])) > 0.1 * sizes.max():
+        reason = "the source moves along the axis, as in a helical scan"
+    elif np.median(np.abs(dot(unit(views.beam), orbit.axis))) > 0.25:
+        reason = "the beam is inclined to the plane of rotation, as in laminography"
+    elif np.ptp(orbit.azimuth) * (1 + 1 / len(views)) < 0.95 * np.pi:
+        reason = "the views span less than a half turn"
+    else:
+        return
+    warnings.warn(f"FDK's values are only approximate here: {reason}", stacklevel=stacklevel)
+
+
+def _angular_weights(views: Views, orbit: Orbit) -> np.ndarray:
+    """(views, columns): each view's arc, times each ray's share among the measurements of its line.
+
+    A ray's share is its confidence over the sum of its own and its opposite's. Confidence falls
+    smoothly to zero at the ends of the scanned arc and of the detector, which gives one half on a
+    full turn, Parker-like weights on a short scan and Wang-like ones on an offset detector.
+    """
+    rays = views.rays(np.zeros(1))
+    angle, offset = orbit.ray_coordinates(*(part[:, 0] for part in rays))
+    toward_axis = angle[:, :1]
+    if views.cone:
+        source = views.vectors[:, None, 0]
+        toward_axis = orbit.ray_coordinates(source, orbit.point - source)[0]
+    azimuth = (orbit.azimuth + toward_axis[:, 0]) % _TURN
+    arcs, holes = _coverage(azimuth)
+
+    low, high = offset.min(axis=1).max(), offset.max(axis=1).min()
+    pixel = np.median(np.ptp(offset, axis=1)) / max(views.cols - 1, 1)
+    taper = max(min(2 * abs(low + high) + 2 * pixel, 2 * min(-low, high)), pixel, 1e-300)
+
+    def confidence(azimuth: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        value = _ramp(np.minimum(offset - low, high - offset) / taper) + 1e-9
+        for start, length in holes:
+            past = (azimuth - start - length) % _TURN
+            value = value * _ramp(np.minimum(past, _TURN - length - past) / _ARC_TAPER)
+        return value
+
+    own = confidence(azimuth[:, None], offset) + 1e-300
+    return arcs[:, None] * own / (own + confidence(azimuth[:, None] + np.pi + 2 * (angle - toward_axis), -offset))
+
+
+def _coverage(azimuth: np.ndarray) -> tuple[np.ndarray, list[tuple[float, float]]]:
+    """The arc that each view stands for, and the start and length of each arc that was not scanned."""
+    order = np.argsort(azimuth)
+    gaps = np.diff(azimuth[order], append=azimuth[order[0]] + _TURN)
+    # Repeated turns leave many gaps of nothing, so the usual gap is taken from the upper half.
+    usual = float(np.percentile(np.sort(gaps)[:-1], 80)) if len(gaps) > 1 else 0.0
+    is_hole = (gaps > max(5 * usual, np.radians(10))) | (gaps > max(1.5 * usual, 0.75 * np.pi))
+    inner = gaps[~is_hole & (gaps > 0.01 * usual)]
+    step = float(inner.mean()) if inner.size else np.radians(1)
+    reach = np.where(is_hole, step, gaps) / 2
+    arcs = np.empty(len(azimuth))
+    arcs[order] = reach + np.roll(reach, 1)
+    return arcs, [(azimuth[order[i]] + step / 2, gaps[i] - step) for i in np.flatnonzero(is_hole)]
+
+
+def _ramp(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
