@@ -6,6 +6,7 @@ The public names are those below and those of `geograd.adapters.astra`, `.tigre`
 from importlib.metadata import version
 
 from geograd.calibration.findings import CalibrationWarning
+from geograd.calibration.modules import calibrate_modules
 from geograd.calibration.parameterization import Parameterization
 from geograd.geometry import Grid
 from geograd.projector.rays import backproject, project, ray_gradients
@@ -17,6 +18,7 @@ __all__ = [
     "Grid",
     "Parameterization",
     "backproject",
+    "calibrate_modules",
     "project",
     "ray_gradients",
     "to_coefficients",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,9 +60,9 @@ def empty_like(template: Array, shape: tuple[int, ...]) -> Array:
         return namespace(template).empty(shape, np.float32)
 
 
-def contiguous(array: Array) -> Array:
+def contiguous_copy(array: Array) -> Array:
     with Placement.of(array).activate():
-        return namespace(array).ascontiguousarray(array)
+        return array.copy(order="C")
 
 
 def real_array(name: str, value: object) -> Array:
@@ -105,3 +106,9 @@ def positive_count(name: str, value: object) -> int:
     if number.size != 1 or not (number.item() >= 1 and float(number.item()).is_integer()):
         raise ValueError(f"{name} must be a positive whole number, not {value!r}")
     return int(number.item())
+
+
+def positive_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)

@@ -1,7 +1,12 @@
+import shutil
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from geograd.backends import cuda
 from geograd.backends.cpu import _cpu
 
 settings.register_profile(
@@ -24,3 +29,52 @@ def rng():
 def every_build(request, monkeypatch):
     """Runs a test once for each CPU build that this processor supports."""
     monkeypatch.setenv("GEOGRAD_INSTRUCTIONS", request.param)
+
+
+@pytest.fixture
+def fake_cupy(monkeypatch):
+    """Puts the stand-in of `fake_gpu` in CuPy's place."""
+    pytest.importorskip("cupy", reason="the stand-in is checked against the real CuPy, which is not installed")
+    if sys.platform != "linux" or not shutil.which("c++"):
+        pytest.skip("the stand-in for a GPU needs Linux and a C++ compiler")
+    import fake_gpu
+
+    module = fake_gpu.fake_cupy()
+    monkeypatch.setitem(sys.modules, "cupy", module)
+    for cached in (cuda.problem, cuda._kernel):
+        cached.cache_clear()
+    yield module
+    for cached in (cuda.problem, cuda._kernel):
+        cached.cache_clear()
+
+
+STAND_IN, REAL_GPU = pytest.param("stand-in", marks=pytest.mark.cuda), pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+def _cupy_for(request):
+    if request.param == "stand-in":
+        return request.getfixturevalue("fake_cupy")
+    if cuda.problem():
+        pytest.skip(f"no GPU: {cuda.problem()[:60]}")
+    return sys.modules["cupy"]
+
+
+@pytest.fixture(params=[STAND_IN, REAL_GPU])
+def cupy(request):
+    """Runs a test on the stand-in, and on a real GPU if there is one."""
+    return _cupy_for(request)
+
+
+@pytest.fixture(params=["cpu", STAND_IN, REAL_GPU])
+def device(request):
+    """Runs a test on the CPU too."""
+    return "cpu" if request.param == "cpu" or _cupy_for(request) is None else "cuda"
+
+
+@pytest.fixture
+def shared():
+    """The reference material that the maintainers keep beside the checkout."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the measured scans in ../shared are not here")
+    return folder

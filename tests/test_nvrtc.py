@@ -1,17 +1,61 @@
+"""The source and options that CuPy is given, through the real NVRTC."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+
 import pytest
 
 from geograd.backends import cuda
 
-nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
+nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="CuPy is not installed")
 pytestmark = pytest.mark.cuda
 
+VARIANTS = list(product([2, 3], [0, 1, 2], [70, 90]))
+KERNELS = re.findall(r"^GG_KERNEL (\w+)", cuda.source(), re.M)
 
-@pytest.mark.parametrize("degree", [0, 1, 2])
-@pytest.mark.parametrize("dim", [2, 3])
-def test_the_launchers_compile(dim, degree):
-    program = nvrtc.createProgram(cuda.source(), "geograd.cu", [], [])
+
+def compile_log(source, dim, degree, architecture):
+    program = nvrtc.createProgram(source, "geograd.cu", [], [])
+    # CuPy adds the first of these itself.
+    extra = ["-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     try:
-        nvrtc.compileProgram(program, [*cuda.options(dim, degree), "-arch=sm_70"])
+        nvrtc.compileProgram(program, [*cuda.options(dim, degree), *extra])
     except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    assert nvrtc.getCUBIN(program)
+        return "FAILED " + nvrtc.getProgramLog(program)
+    return nvrtc.getProgramLog(program)
+
+
+def local_bytes(log):
+    found = re.findall(r"properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes", log)
+    return {name: sum(map(int, sizes)) for name, *sizes in found}
+
+
+@pytest.fixture(scope="module")
+def logs():
+    try:
+        supported = nvrtc.getSupportedArchs()
+    except Exception as error:
+        pytest.skip(f"NVRTC is not installed: {error}")
+    variants = [variant for variant in VARIANTS if variant[2] in supported]
+    with ThreadPoolExecutor(2) as pool:
+        return dict(
+            zip(variants, pool.map(lambda variant: compile_log(cuda.source(), *variant), variants), strict=True)
+        )
+
+
+@pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: "{}d-degree{}-sm{}".format(*variant))
+def test_every_kernel_compiles_and_stays_in_registers(logs, variant):
+    if variant not in logs:
+        pytest.skip(f"this NVRTC has no sm_{variant[2]}")
+    assert not logs[variant].startswith("FAILED"), logs[variant]
+    assert len(KERNELS) == 8
+    assert local_bytes(logs[variant]) == dict.fromkeys(KERNELS, 0)
+
+
+@pytest.mark.usefixtures("logs")
+def test_a_local_array_would_be_noticed():
+    source = (
+        'extern "C" __global__ void k(int* p) { int a[99]; for (int i = 0; i < 99; ++i) a[p[i]] = i; *p = a[p[5]]; }'
+    )
+    assert local_bytes(compile_log(source, 2, 0, 90))["k"] > 0

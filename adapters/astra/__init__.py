@@ -1,7 +1,27 @@
-"""geograd on ASTRA's own geometry dicts and array layouts. Only the plugin needs ASTRA itself."""
+"""geograd on ASTRA's own geometry dicts and array layouts. Only `CalibrationPlugin` needs ASTRA itself."""
 
 from geograd.adapters.astra.calibration import Calibration, calibrate, load
-from geograd.adapters.astra.projection import backproject, geometry_gradient, project, to_rays
-from geograd.adapters.astra.reconstruction import fdk
+from geograd.adapters.astra.handoff import prepare_fdk
+from geograd.adapters.astra.linear_operator import OpTomo
+from geograd.adapters.astra.projection import backproject, fdk, geometry_gradient, project, to_rays
 
-__all__ = ["Calibration", "backproject", "calibrate", "fdk", "geometry_gradient", "load", "project", "to_rays"]
+__all__ = [
+    "Calibration",
+    "OpTomo",
+    "backproject",
+    "calibrate",
+    "fdk",
+    "geometry_gradient",
+    "load",
+    "prepare_fdk",
+    "project",
+    "to_rays",
+]
+
+
+def __getattr__(name: str) -> type:
+    if name != "CalibrationPlugin":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from geograd.adapters.astra.plugin import CalibrationPlugin
+
+    return CalibrationPlugin

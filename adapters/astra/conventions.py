@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.arrays import Array, contiguous, finite_array, finite_host, positive_count, real_array, require_shape
+from geograd.arrays import Array, contiguous_copy, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
 
 AstraDict = Mapping[str, Any]
@@ -62,7 +62,7 @@ class Setup:
 
     def volume_out(self, volume: Array) -> Array:
         """A volume of ours in ASTRA's layout, where 2D images have y falling with the row."""
-        return contiguous(volume[::-1]) if self.grid.ndim == 2 else volume
+        return contiguous_copy(volume[::-1]) if self.grid.ndim == 2 else volume
 
 
 def to_stack(projections: Array, ndim: int) -> Array:

@@ -1,15 +1,14 @@
-"""Projection, its adjoint and its geometry gradient, on ASTRA's dicts and layouts."""
+"""Projection, its adjoint, its geometry gradient and FDK, on ASTRA's dicts and layouts."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geograd.adapters.astra.conventions import AstraDict, Setup, from_stack, read_views, to_rows, to_stack
-from geograd.arrays import Array, empty_like, like
-from geograd.backends import choose_backend
-from geograd.projector.splines import degree_of
-from geograd.projector.views import view_projector
+from geograd.adapters.astra.conventions import AstraDict, Setup, from_stack, read_views, to_rows
+from geograd.arrays import Array, like
+from geograd.projector.scans import backproject_scan, project_scan, scan_gradient
+from geograd.reconstruction.fdk import fdk_volume
 
 
 def to_rays(proj_geom: AstraDict) -> tuple[np.ndarray, np.ndarray]:
@@ -27,24 +26,18 @@ def project(
     volume: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDict, *, basis: str = "voxel", device: str = "auto"
 ) -> Array:
     """Exact line integrals of `volume`, the coefficients of `basis`, in ASTRA's layout."""
-    setup, degree = Setup.read(proj_geom, vol_geom), degree_of(basis)
-    volume = setup.volume_in(volume)
-    backend, projections = choose_backend(device, volume), empty_like(volume, setup.projection_shape)
-    with backend.activate():
-        view_projector(setup.views, setup.grid, degree, backend).project(volume, to_stack(projections, setup.grid.ndim))
-    return projections
+    setup = Setup.read(proj_geom, vol_geom)
+    stack = project_scan(setup.volume_in(volume), setup.views, setup.grid, basis, device, rows_first=True)
+    return from_stack(stack, setup.grid.ndim)
 
 
 def backproject(
     projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDict, *, basis: str = "voxel", device: str = "auto"
 ) -> Array:
     """The exact adjoint of `project`."""
-    setup, degree = Setup.read(proj_geom, vol_geom), degree_of(basis)
+    setup = Setup.read(proj_geom, vol_geom)
     stack = setup.stack("projections", projections)
-    backend = choose_backend(device, stack)
-    with backend.activate():
-        volume = view_projector(setup.views, setup.grid, degree, backend).backproject(stack)
-    return setup.volume_out(like(volume, stack))
+    return setup.volume_out(backproject_scan(stack, setup.views, setup.grid, basis, device))
 
 
 def geometry_gradient(
@@ -61,9 +54,26 @@ def geometry_gradient(
     For a type that lists angles, these are the `Vectors` of `astra.geom_2vec`. With the residual
     as the cotangent, this is the gradient of the least-squares loss.
     """
-    setup, degree = Setup.read(proj_geom, vol_geom), degree_of(basis)
+    setup = Setup.read(proj_geom, vol_geom)
     volume, stack = setup.volume_in(volume), setup.stack("cotangent", cotangent)
-    backend = choose_backend(device, volume, stack)
-    with backend.activate():
-        gradient = view_projector(setup.views, setup.grid, degree, backend).gradient(volume, stack)
+    gradient = scan_gradient(volume, stack, setup.views, setup.grid, basis, device)
     return like(to_rows(gradient, 2) if setup.grid.ndim == 2 else gradient, volume)
+
+
+def fdk(
+    projections: ArrayLike,
+    proj_geom: AstraDict,
+    vol_geom: AstraDict,
+    *,
+    filter: str = "ram-lak",
+    progress: bool = False,
+    device: str = "auto",
+) -> Array:
+    """Attenuation per unit length, by FDK or, in a fan or parallel beam, filtered backprojection.
+
+    The weights follow each view's own vectors, so uneven angles, short scans and offset detectors
+    need no option. `filter` is "ram-lak", "shepp-logan", "cosine", "hamming" or "hann".
+    """
+    setup = Setup.read(proj_geom, vol_geom)
+    stack = setup.stack("projections", projections, finite=False)
+    return setup.volume_out(fdk_volume(stack, setup.views, setup.grid, filter, progress, device))

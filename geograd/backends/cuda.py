@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module
@@ -35,14 +36,31 @@ def problem() -> str | None:
     """Why there is no working GPU, or None if there is one."""
     try:
         cupy = import_module("cupy")
-    except ImportError:
-        return "CuPy is not installed; install geograd's cuda12 or cuda13 extra"
+    except ImportError as error:
+        if error.name == "cupy":
+            return "CuPy is not installed; install geograd's cuda12 or cuda13 extra"
+        return f"CuPy cannot be imported ({error})"
     try:
         if not cupy.cuda.runtime.getDeviceCount():
             return "CuPy finds no GPU"
-    except Exception as error:
+    except Exception as error:  # with no driver, even counting the devices raises
         return f"CuPy finds no GPU or driver ({error})"
+    try:
+        _kernel("smear_views", 2, 0).compile()
+        ones = cupy.ones((2, 2), np.float32)
+        float(cupy.fft.irfft(cupy.fft.rfft(ones @ ones)).sum())
+    except Exception as error:
+        reason = f"CuPy finds a GPU, but one of CUDA's libraries (NVRTC, cuBLAS, cuFFT) fails on it: {error}"
+        warnings.warn(f"The GPU is not used. {reason}", stacklevel=2)
+        return reason
     return None
+
+
+def description() -> str:
+    cuda = import_module("cupy").cuda
+    device = cuda.runtime.getDeviceProperties(cuda.Device().id)
+    versions = f"CUDA runtime {cuda.runtime.runtimeGetVersion()}, driver {cuda.runtime.driverGetVersion()}"
+    return f"{device['name'].decode()}, {device['totalGlobalMem'] / 2**30:.0f} GiB, {versions}"
 
 
 @cache

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import affine_transform
 
 from geograd.arrays import to_host
 from geograd.backends import choose_backend
 from geograd.calibration.intake import Images
+from geograd.calibration.region import resample
 from geograd.geometry import Grid, Views
 from geograd.projector.views import view_projector
 from geograd.reconstruction.fdk import reconstruct
@@ -30,14 +30,14 @@ class Imaging:
         if self.known is not None:
             return self.known
         coarse, backend = self.coarse_grid, choose_backend(self.device)
-        upright = self._resampled(coarse)
+        upright = resample(self.coarse, coarse, coarse, self.pose)
         with backend.activate():
             residual = np.empty_like(self.images.values)
             view_projector(self._binned(views), coarse, 1, backend).project(upright, residual)
         np.subtract(self.images.values, residual, out=residual)
         if self.images.weights is not None:
             residual *= self.images.weights > 0
-        return self._fdk(residual, views, grid) + np.float32(self.gain) * _resample(upright, coarse, grid, np.eye(3, 4))
+        return self._fdk(residual, views, grid) + np.float32(self.gain) * resample(upright, coarse, grid, np.eye(3, 4))
 
     def fdk(self, views: Views, grid: Grid) -> np.ndarray:
         return self._fdk(self.images.values, views, grid)
@@ -53,14 +53,3 @@ class Imaging:
             vectors[:, 1] += places.mean() * vectors[:, axis]
             vectors[:, axis] *= places[1] - places[0] if len(places) > 1 else 1
         return replace(views, vectors=vectors, rows=rows, cols=cols)
-
-    def _resampled(self, grid: Grid) -> np.ndarray:
-        return _resample(self.coarse, self.coarse_grid, grid, self.pose)
-
-
-def _resample(values: np.ndarray, old: Grid, new: Grid, pose: np.ndarray) -> np.ndarray:
-    """Linear interpolation at the places to which `pose` takes the new grid."""
-    matrix, shift = pose[: old.ndim, : old.ndim], pose[: old.ndim, 3]
-    offset = (matrix @ new.origin + shift - old.origin) / old.spacing
-    matrix = matrix * new.spacing / np.array(old.spacing)[:, None]
-    return affine_transform(values, matrix[::-1, ::-1], offset[::-1], new.shape, np.float32, 1, "grid-constant")

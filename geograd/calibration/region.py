@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import affine_transform
 
 from geograd.calibration.separable import along_axes
 from geograd.geometry import Grid, Orbit, Views
@@ -107,3 +108,16 @@ def blur_onto(coefficients: np.ndarray, old: Grid, old_degree: int, new: Grid, b
         gaussian = np.exp(-0.5 * np.minimum((lag / sigma) ** 2, 60)) * old.spacing[axis] / (sigma * np.sqrt(2 * np.pi))
         matrices.append((gaussian @ b_spline(old_degree, points) / 8).astype(np.float32))
     return to_coefficients(along_axes(matrices, coefficients), basis)
+
+
+def affine_map(images: np.ndarray) -> np.ndarray:
+    """The (3, 4) map that takes the rows of `np.eye(4, 3)` to those of `images`."""
+    return np.column_stack([(images[:3] - images[3]).T, images[3]])
+
+
+def resample(values: np.ndarray, old: Grid, new: Grid, pose: np.ndarray) -> np.ndarray:
+    """Linear interpolation at the places to which the affine `pose` takes the new grid."""
+    matrix, shift = pose[: old.ndim, : old.ndim], pose[: old.ndim, 3]
+    offset = (matrix @ new.origin + shift - old.origin) / old.spacing
+    matrix = matrix * new.spacing / np.array(old.spacing)[:, None]
+    return affine_transform(values, matrix[::-1, ::-1], offset[::-1], new.shape, np.float32, 1, "grid-constant")

@@ -5,12 +5,11 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
 
-from geograd.arrays import Array, finite_array, namespace, real_array, to_host
+from geograd.arrays import Array, finite_array, namespace, positive_number, real_array, to_host
 from geograd.calibration.misalignments import KINDS
 from geograd.calibration.parameterization import Parameterization
 from geograd.calibration.solver import KnownVolume
@@ -43,10 +42,10 @@ class Request:
         read_vectors: Callable[[object], np.ndarray],
         *,
         free: Free,
-        weights: Array | None,
-        smooth: Smooth,
-        volume: Array | None,
-        basis: str | None,
+        weights: Array | None = None,
+        smooth: Smooth = None,
+        volume: Array | None = None,
+        basis: str | None = None,
         effort: float,
     ) -> Request:
         """`stack`, `weights` and `volume` are already in geograd's layout; `read_vectors` takes the user's rows to it."""
@@ -66,7 +65,7 @@ class Request:
             None if volume is None else KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
         )
         smoothing = _check_smooth(smooth, names)
-        return cls(stack, weights, views, grid, names, own, smoothing, known, degree, _positive("effort", effort))
+        return cls(stack, weights, views, grid, names, own, smoothing, known, degree, positive_number("effort", effort))
 
 
 def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
@@ -113,10 +112,4 @@ def _check_smooth(smooth: Smooth, names: list[str]) -> dict[str, float]:
     lengths = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(per_view, smooth)
     if not per_view or set(lengths) - set(per_view):
         raise ValueError(f"smooth applies to the built-in per-view parameters in free, which are {per_view}")
-    return {name: _positive("smooth", length) for name, length in lengths.items()}
-
-
-def _positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
+    return {name: positive_number("smooth", length) for name, length in lengths.items()}

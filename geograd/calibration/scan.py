@@ -18,6 +18,7 @@ from geograd.calibration.imaging import Imaging
 from geograd.calibration.intake import Faults, Images, Share, take_in
 from geograd.calibration.level import ProjectorFactory
 from geograd.calibration.misalignments import KINDS
+from geograd.calibration.region import affine_map
 from geograd.calibration.request import Request
 from geograd.calibration.result import ScanResult
 from geograd.calibration.schedule import Budget, Schedule
@@ -168,7 +169,7 @@ def _named(
 
 def _imaging(solver: Solver, final: Stage, exposure: Exposure, request: Request, device: str) -> Imaging:
     places, scale = solver.unknowns.to_volume_frame(solver.point, np.eye(4, 3))
-    pose = np.column_stack([(places[:3] - places[3]).T, places[3]])
+    pose = affine_map(places)
     grid = final.level.grid
     coarse = to_values(to_host(final.problem.volume), BASES[request.degree]) * np.float32(scale / min(grid.spacing))
     if grid.ndim < request.grid.ndim:  # one slice, which stands for all that the rows see

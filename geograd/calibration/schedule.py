@@ -35,7 +35,7 @@ class Budget:
 
     @property
     def work(self) -> float:
-        growth = min(max(math.prod(self.shape) / _REFERENCE_PIXELS, 1) ** 0.75, _MOST_GROWTH)
+        growth = min(max(math.prod(self.shape) / _REFERENCE_PIXELS, 1 if self.planar else 0.1) ** 0.75, _MOST_GROWTH)
         kind = (_PLANAR_WORK if self.planar else 1) * (_KNOWN_VOLUME_WORK if self.known else 1)
         return _WORK[self.per_view] * growth * kind * self.effort
 

@@ -19,7 +19,7 @@ from geograd.calibration.region import Box
 from geograd.calibration.schedule import GROWTH, Schedule
 from geograd.calibration.uncertainty import Linearization
 from geograd.calibration.unknowns import Unknowns
-from geograd.geometry import Grid, Views
+from geograd.geometry import Grid
 from geograd.projector.splines import BASES
 
 _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests

@@ -6,8 +6,9 @@ leaves open, and the grid's coarseness, which is judged from the change between 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,8 @@ from geograd.calibration.joint import Jacobian, JointProblem, Prior, geometry_so
 _ITERATIONS = 20
 _MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are resampled
 _ABSORBED = 1.5  # the residual's variance is short of the noise's by what the volume has fitted
+DUMP = []
+_LIKENESS = 0.95
 _LEVEL_SHARE = 0.3  # of the last change between levels, taken as still to come
 
 
@@ -45,25 +48,60 @@ def standard_errors(
     if len(shared) <= _MOST_EXACT:
         variance[shared] = [_variance_of(index, problem, here, spread) for index in shared]
     else:
-        variance[shared] = np.mean([_resample(problem, here, spread, rng)[0] ** 2 for _ in range(12)], axis=0)[shared]
+        forces = here.prior.stiffness * spread * rng.normal(size=(12, len(spread)))
+        variance[shared] = np.mean([_resample(problem, here, force, rng)[shared] ** 2 for force in forces], axis=0)
+    DUMP.extend((np.array([i]), variance[[i]], abs(level_change[i]), None) for i in shared)
     variance[shared] += (_LEVEL_SHARE * level_change[shared]) ** 2
 
     if sets:
-        # What the pose or a shared parameter can mimic is a matter of convention, and no error of one view.
-        solve = geometry_solver(here.prior, here.curvature)
-        draws = [change - solve(force) for change, force in (_resample(problem, here, spread, rng) for _ in range(2))]
-        stiffness = np.where(per_view, here.prior.stiffness, 1e6 * here.curvature.diagonal().max())
-        alone = geometry_solver(replace(here.prior, width=np.sqrt(here.prior.noise / stiffness)), here.curvature)
-        forces = per_view * stiffness * spread * rng.normal(size=(32, len(spread)))
-        left_open = np.mean([alone(force) ** 2 for force in forces], axis=0)
-        slack = 1 / (here.curvature.diagonal() + stiffness)
-        for members in sets:
-            # Two draws say little about one view, so the set shares their variance, by each view's curvature.
-            shape = np.minimum(0.5 + 0.5 * slack[members] / np.median(slack[members]), 10)
-            pooled = np.mean([draw[members] ** 2 / shape for draw in draws])
-            unsettled = (_LEVEL_SHARE * np.std(level_change[members])) ** 2
-            variance[members] = shape * pooled + unsettled + left_open[members]
+        variance[per_view] = _per_view_variance(problem, here, sets, spread, level_change)[per_view]
     return np.sqrt(variance)
+
+
+def _per_view_variance(
+    problem: JointProblem, here: Linearization, sets: Sequence[np.ndarray], spread: np.ndarray, level_change: np.ndarray
+) -> np.ndarray:
+    rng, own = np.random.default_rng(1), np.concatenate(sets)
+    stiffness, block = here.prior.stiffness[own], sparse.csc_array(here.curvature[own][:, own])
+    alone = geometry_solver(Prior(here.prior.point[own], here.prior.width[own], here.prior.noise), block)
+    conventional = _mimicked(here.curvature, own, alone)
+
+    def relative(change: np.ndarray) -> np.ndarray:
+        """What the pose or a shared parameter can mimic is a matter of convention, and no error of one view."""
+        result = np.zeros(len(change))
+        result[own] = change[own] - conventional @ (conventional.T @ change[own])
+        return result
+
+    draws = []
+    for _ in range(2):
+        force = relative(here.prior.stiffness * spread * rng.normal(size=len(spread)))
+        change = _resample(problem, here, force, rng)
+        change[own] -= alone(force[own])  # this part is cheap, so it is averaged better below
+        draws.append(relative(change))
+    variance, slack = np.zeros(len(spread)), 1 / (here.curvature.diagonal() + here.prior.stiffness + 1e-300)
+    variance[own] = np.mean(
+        [alone(force) ** 2 for force in stiffness * spread[own] * rng.normal(size=(32, len(own)))], axis=0
+    )
+    for members in sets:
+        # Two draws say little about one view, so the set shares their variance, by each view's curvature.
+        shape = np.minimum(0.5 + 0.5 * slack[members] / np.median(slack[members]), 10)
+        pooled = np.mean([draw[members] ** 2 / shape for draw in draws])
+        DUMP.append((members, variance[members] + shape * pooled, _rms(relative(level_change)[members]), relative))
+        variance[members] += shape * pooled + (_LEVEL_SHARE * _rms(relative(level_change)[members])) ** 2
+    return variance
+
+
+def _mimicked(curvature: sparse.csc_array, own: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """An orthonormal basis of the per-view changes that the other unknowns can nearly undo."""
+    others = np.setdiff1d(np.flatnonzero(curvature.diagonal() > 0), own)
+    if not others.size:
+        return np.zeros((len(own), 0))
+    sizes, axes = np.linalg.eigh(curvature[others][:, others].toarray())
+    whitening = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-4 * sizes.max()]
+    coupling = curvature[own][:, others].toarray() @ whitening
+    imitations = solve(coupling)
+    likeness, mixes = np.linalg.eigh(coupling.T @ imitations)
+    return np.linalg.qr(imitations @ mixes[:, likeness > _LIKENESS])[0]
 
 
 def _variance_of(index: int, problem: JointProblem, here: Linearization, spread: np.ndarray) -> float:
@@ -82,20 +120,15 @@ def _variance_of(index: int, problem: JointProblem, here: Linearization, spread:
     return _ABSORBED * scatter + float(np.sum((here.prior.stiffness * spread * change) ** 2))
 
 
-def _resample(
-    problem: JointProblem, here: Linearization, spread: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The solution's change under the residual with each view's sign drawn anew, and a draw from the prior."""
+def _resample(problem: JointProblem, here: Linearization, force: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The solution's change under the residual with each view's sign drawn anew, and a `force` drawn from the prior."""
     shape = (len(here.residual),) + (1,) * (here.residual.ndim - 1)
     signs = (rng.choice([-1, 1], shape) * np.sqrt(_ABSORBED)).astype(np.float32)
-    force = here.prior.stiffness * spread * rng.normal(size=len(spread))
     responses = problem.respond(
         here.jacobian, here.prior, here.curvature, here.residual * like(signs, here.residual), force
     )
-    change = force * 0
-    for _, (change, _) in zip(range(_ITERATIONS), responses, strict=False):  # noqa: B007
-        pass
-    return change, force
+    changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]
+    return changes[-1] if changes else force * 0
 
 
 def _rms(values: np.ndarray) -> float:

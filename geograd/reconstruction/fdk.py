@@ -29,7 +29,8 @@ _MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay i
 
 def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, progress: bool, device: str) -> Array:
     """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
-    if not isinstance(window, str) or window not in WINDOWS:
+    window = str(window).replace("_", "-")
+    if window not in WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
     backend = choose_backend(device, stack)
     warn_unless_circular(views, Orbit.of(views), stacklevel=4)
@@ -89,7 +90,7 @@ def _ramp(cols: int, first: int, last: int, window: str) -> np.ndarray:
 
 def _voxel_to_pixel(views: Views, grid: Grid, first: int) -> np.ndarray:
     """The matrices of `kernels/smear.h`."""
-    to_world = np.diag([*grid.spacing, 0][:3] + [1.0])
+    to_world = np.diag([*grid.spacing, *[0.0] * (3 - grid.ndim), 1.0])
     to_world[: grid.ndim, 3] = grid.centre
     to_index = np.array([[1, 0, (views.cols - 1) / 2 - first], [0, 1, (views.rows - 1) / 2], [0, 0, 1]])
     return to_index @ views.matrices() @ to_world

@@ -1,0 +1,129 @@
+"""Writing views as TIGRE's fields, in the form that all its projectors read alike."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from geograd.geometry import Grid, Views
+from geograd.geometry.orbit import dot, unit
+
+_TOLERANCE = 1e-6  # relative; TIGRE itself computes in float32
+
+
+def blank_geometry() -> Any:
+    """TIGRE's own class if it is installed, else plain attributes."""
+    try:
+        return import_module("tigre.utilities.geometry").Geometry()
+    except ImportError:
+        return SimpleNamespace()
+
+
+def write_geometry(
+    views: Views, grid: Grid, origin: np.ndarray, template: Any, near_angles: np.ndarray | None = None
+) -> tuple[Any, np.ndarray]:
+    """A copy of `template` with the fields of `views`, and the angles.
+
+    The views are centred on the volume, whose place against the axis of rotation is `origin`.
+    """
+    if views.radius is not None:
+        raise ValueError("TIGRE cannot express a curved detector")
+    geo = copy.deepcopy(template)
+    if views.cone:
+        pitch, alpha, fields = _cone_fields(views, origin)
+    else:
+        pitch, alpha, fields = _parallel_fields(views, origin)
+        if getattr(geo, "DSO", None) is None:
+            size = float(np.linalg.norm(grid.extent) + np.abs(fields["offOrigin"]).max())
+            geo.DSO, geo.DSD = 2 * size, 4 * size
+    length = float(np.abs(views.vectors[:, 1]).max() + pitch.max() * max(views.rows, views.cols))
+    for name, values in fields.items():
+        setattr(geo, name, _shared_if_constant(values, 1e-9 * (1 if name == "rotDetector" else length)))
+    geo.mode, geo.accuracy = "cone" if views.cone else "parallel", getattr(geo, "accuracy", 0.5)
+    for noun, counts, steps in (("Voxel", grid.shape, grid.spacing), ("Detector", (views.rows, views.cols), pitch)):
+        counts, steps = np.array(counts), np.array(steps)[::-1].copy()
+        for prefix, value in (("n", counts), ("d", steps), ("s", counts * steps)):
+            setattr(geo, prefix + noun, value)
+    # check_geo leaves these behind, and would have them describe the old geometry.
+    for name in ("angles", "n_proj"):
+        if hasattr(geo, name):
+            setattr(geo, name, None)
+    if near_angles is None:
+        return geo, np.unwrap(alpha)
+    return geo, alpha + 2 * np.pi * np.round((near_angles - alpha) / (2 * np.pi))
+
+
+def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """COR and the last two Euler angles stay zero: TIGRE's back projectors and FDK weights mishandle them."""
+    source, _, u, v = views.vectors.transpose(1, 0, 2)
+    # Larger pixels further along the same rays are the same lines.
+    growth = np.linalg.norm(u, axis=1, keepdims=True) / np.median(np.linalg.norm(u, axis=1))
+    pitch = _rigid_pitch(u / growth, v / growth)
+    offsets = np.column_stack([np.tile(origin[:2], (len(views), 1)), -source[:, 2]])
+    on_axis = np.linalg.norm(source + offsets, axis=1) < _TOLERANCE * np.linalg.norm(views.beam, axis=1)
+    offsets[on_axis, 0] += np.linalg.norm(views.beam[on_axis], axis=1)
+    around = source + offsets
+    alpha = np.arctan2(around[:, 1], around[:, 0])
+    back = Rotation.from_euler("z", -alpha[:, None]).as_matrix()
+    beam = np.einsum("vij,vj->vi", back, views.beam / growth)
+    panel = back @ np.stack([unit(np.cross(u, v)), unit(u), unit(v)], axis=-1)
+    with warnings.catch_warnings(action="ignore"):  # at gimbal lock, any of the solutions will do
+        rotation = Rotation.from_matrix(panel).as_euler("xyz")
+    fields = {
+        "DSO": np.linalg.norm(around, axis=1),
+        "DSD": -beam[:, 0],
+        "COR": np.zeros(len(views)),
+        "offOrigin": offsets[:, ::-1],
+        "offDetector": beam[:, :0:-1],
+        "rotDetector": rotation,
+    }
+    return pitch, alpha, fields
+
+
+def _parallel_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Only the first angle, the in-plane rotation, offOrigin and COR mean the same to all of TIGRE's projectors."""
+    ray = unit(views.beam)
+    if np.abs(ray[:, 2]).max() > _TOLERANCE:
+        raise ValueError("TIGRE's parallel mode cannot express rays that are tilted against the plane of rotation")
+    u, v = (step - dot(step, ray)[:, None] * ray for step in (views.vectors[:, 2], views.vectors[:, 3]))
+    pitch, facing = _rigid_pitch(u, v), np.cross(u, v)
+    alpha = np.arctan2(facing[:, 1], facing[:, 0])
+    sideways = np.column_stack([-np.sin(alpha), np.cos(alpha), np.zeros(len(views))])
+    roll = np.arctan2(u[:, 2], dot(u, sideways))
+    shift = dot(views.vectors[:, 1] + origin, sideways)
+    as_cor = np.ptp(shift) < 1e-9 * pitch[0] * views.cols and np.abs(roll).max() < 1e-12
+    offsets = origin - (not as_cor) * shift[:, None] * sideways
+    offsets[:, 2] = -views.vectors[:, 1, 2]
+    fields = {
+        "COR": shift * as_cor,
+        "offOrigin": offsets[:, ::-1],
+        "offDetector": np.zeros((len(views), 2)),
+        "rotDetector": roll[:, None] * (1, 0, 0),
+    }
+    return pitch, alpha, fields
+
+
+def _rigid_pitch(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    if np.abs(dot(unit(u), unit(v))).max() > _TOLERANCE:
+        raise ValueError("TIGRE cannot express a skewed detector, whose rows and columns are not at right angles")
+    lengths = np.linalg.norm([u, v], axis=-1)
+    pitch = np.median(lengths, axis=1)
+    if np.abs(lengths / pitch[:, None] - 1).max() > _TOLERANCE:
+        raise ValueError(
+            "TIGRE cannot express pixels whose shape, or size in a parallel beam, varies from view to view"
+        )
+    return pitch
+
+
+def _shared_if_constant(values: np.ndarray, tolerance: float) -> Any:
+    """Rounding errors become exact zeros, since TIGRE switches on any offset at all."""
+    values = np.where(np.abs(values).max(axis=0) < tolerance, 0.0, values)
+    if np.ptp(values, axis=0).max() > tolerance:
+        return np.ascontiguousarray(values)
+    return values[0].copy() if values.ndim > 1 else float(values[0])

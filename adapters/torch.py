@@ -1,0 +1,139 @@
+"""Projection as PyTorch operations, differentiable in the volume and in the geometry.
+
+CPU tensors go to the CPU kernels, and CUDA tensors to CuPy, both without a copy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import geograd
+from geograd.adapters import astra
+from geograd.adapters.astra.conventions import AstraDict
+from geograd.arrays import Array, to_host
+from geograd.geometry import Grid
+from geograd.optional import require
+
+try:
+    import torch
+except ImportError:
+    require("torch", "geograd.adapters.torch")
+
+__all__ = ["project", "project_views"]
+
+
+def project(
+    volume: torch.Tensor,
+    intercepts: torch.Tensor,
+    directions: torch.Tensor,
+    *,
+    basis: str = "voxel",
+    grid: Grid | None = None,
+) -> torch.Tensor:
+    """`geograd.project`, differentiable in all three tensors. The result has the volume's dtype and device."""
+    _check(volume=volume, intercepts=intercepts, directions=directions)
+    return _ProjectRays.apply(volume, intercepts.to(volume.device), directions.to(volume.device), basis, grid)
+
+
+def project_views(
+    volume: torch.Tensor, vectors: torch.Tensor, proj_geom: AstraDict, vol_geom: AstraDict, *, basis: str = "voxel"
+) -> torch.Tensor:
+    """The ASTRA adapter's `project`, differentiable in the volume and in `vectors`, which replace those of `proj_geom`.
+
+    For a subset of the views, pass a subset of the vectors. For TIGRE, convert with `to_astra`.
+    """
+    _check(volume=volume, vectors=vectors)
+    if not str(proj_geom.get("type")).endswith("_vec"):
+        raise ValueError(f"proj_geom must be of a *_vec type, not {proj_geom.get('type')!r}; see astra.geom_2vec")
+    return _ProjectViews.apply(volume, vectors, proj_geom, vol_geom, basis)
+
+
+class _ProjectRays(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        volume: torch.Tensor,
+        intercepts: torch.Tensor,
+        directions: torch.Tensor,
+        basis: str,
+        grid: Grid | None,
+    ) -> torch.Tensor:
+        with _beside(volume) as device:
+            arrays, options = map(_array, (volume, intercepts, directions)), {"basis": basis, "device": device}
+            if any(ctx.needs_input_grad[1:3]):  # the derivatives come in the same pass, and are small
+                values, *derivatives = map(_tensor, geograd.ray_gradients(*arrays, grid=grid, **options))
+            else:
+                values, derivatives = _tensor(geograd.project(*arrays, grid=grid, **options)), []
+        ctx.save_for_backward(intercepts, directions, *derivatives)
+        ctx.options = options | {"grid": grid or Grid(tuple(volume.shape))}
+        return values.to(volume.dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        rays, derivatives = ctx.saved_tensors[:2], ctx.saved_tensors[2:]
+        gradients: list[torch.Tensor | None] = [None] * 5
+        if ctx.needs_input_grad[0]:
+            with _beside(cotangent):
+                gradients[0] = _tensor(geograd.backproject(*map(_array, (cotangent, *rays)), **ctx.options))
+        for i, derivative in enumerate(derivatives):
+            gradients[1 + i] = (cotangent[..., None] * derivative).sum_to_size(rays[i].shape)
+        return tuple(gradients)
+
+
+class _ProjectViews(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, volume: torch.Tensor, vectors: torch.Tensor, proj_geom: AstraDict, vol_geom: AstraDict, basis: str
+    ) -> torch.Tensor:
+        ctx.geometry = {**proj_geom, "Vectors": vectors.detach().cpu().double().numpy().copy()}, vol_geom
+        ctx.basis, ctx.vector_device = basis, vectors.device
+        ctx.save_for_backward(volume)
+        with _beside(volume) as device:
+            return _tensor(astra.project(_array(volume), *ctx.geometry, basis=basis, device=device)).to(volume.dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        gradients: list[torch.Tensor | None] = [None] * 5
+        with _beside(cotangent) as device:
+            options = {"basis": ctx.basis, "device": device}
+            if ctx.needs_input_grad[0]:
+                gradients[0] = _tensor(astra.backproject(_array(cotangent), *ctx.geometry, **options))
+            if ctx.needs_input_grad[1]:
+                gradient = astra.geometry_gradient(
+                    *map(_array, (*ctx.saved_tensors, cotangent)), *ctx.geometry, **options
+                )
+                gradients[1] = torch.from_numpy(to_host(gradient)).to(ctx.vector_device)
+        return tuple(gradients)
+
+
+def _check(**tensors: object) -> None:
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, torch.Tensor) or tensor.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"{name} must be a float32 or float64 tensor, not {getattr(tensor, 'dtype', type(tensor))}")
+        if tensor.device.type not in ("cpu", "cuda"):
+            raise ValueError(f"{name} must be on the CPU or a CUDA device, not {tensor.device}")
+
+
+@contextmanager
+def _beside(tensor: torch.Tensor) -> Iterator[str]:
+    """Gives geograd's `device` for the tensor. On a GPU, CuPy joins PyTorch's stream, which orders the work of both."""
+    if not tensor.is_cuda:
+        yield "cpu"
+        return
+    cuda, stream = require("cupy", "a CUDA tensor", "cupy-cuda12x").cuda, torch.cuda.current_stream(tensor.device)
+    with cuda.Device(tensor.device.index):
+        modern = hasattr(cuda.Stream, "from_external") and hasattr(stream, "__cuda_stream__")
+        with cuda.Stream.from_external(stream) if modern else cuda.ExternalStream(stream.cuda_stream):
+            yield "cuda"
+
+
+def _array(tensor: torch.Tensor) -> Array:
+    return require("cupy", "a CUDA tensor").from_dlpack(tensor.detach()) if tensor.is_cuda else tensor.detach().numpy()
+
+
+def _tensor(array: Array) -> torch.Tensor:
+    return torch.from_dlpack(array)

@@ -1,0 +1,3 @@
+from geograd.cli import main
+
+raise SystemExit(main())

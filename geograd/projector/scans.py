@@ -1,0 +1,34 @@
+"""The adapters' projection verbs, on checked arrays in geograd's layout."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from geograd.arrays import Array, empty_like, like
+from geograd.backends import choose_backend, require_memory
+from geograd.geometry import Grid, Views
+from geograd.projector.splines import degree_of
+from geograd.projector.views import view_projector
+
+
+def project_scan(volume: Array, views: Views, grid: Grid, basis: str, device: str, rows_first: bool = False) -> Array:
+    """Projections [view, row, column]. With `rows_first` they lie in memory as [row, view, column]."""
+    degree, backend, (count, rows, cols) = degree_of(basis), choose_backend(device, volume), views.shape
+    stack = empty_like(volume, (rows, count, cols)).swapaxes(0, 1) if rows_first else empty_like(volume, views.shape)
+    with backend.activate():
+        return view_projector(views, grid, degree, backend).project(volume, stack)
+
+
+def backproject_scan(stack: Array, views: Views, grid: Grid, basis: str, device: str) -> Array:
+    degree, backend = degree_of(basis), choose_backend(device, stack)
+    with backend.activate():
+        require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
+        return like(view_projector(views, grid, degree, backend).backproject(stack), stack)
+
+
+def scan_gradient(volume: Array, cotangent: Array, views: Views, grid: Grid, basis: str, device: str) -> np.ndarray:
+    degree, backend = degree_of(basis), choose_backend(device, volume, cotangent)
+    with backend.activate():
+        return view_projector(views, grid, degree, backend).gradient(volume, cotangent)
