@@ -54,6 +54,12 @@ def like(array: Array, template: Array) -> Array:
     return Placement.of(template).put(array)
 
 
+def assign(target: Array, index: Any, values: Array) -> None:
+    """`target[index] = values`, wherever each of them lives."""
+    with Placement.of(target).activate():
+        target[index] = like(values, target)
+
+
 def empty_like(template: Array, shape: tuple[int, ...]) -> Array:
     """A float32 array in the library, and on the device, of `template`."""
     with Placement.of(template).activate():

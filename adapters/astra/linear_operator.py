@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from geograd.adapters.astra.conventions import AstraDict, Setup
 from geograd.adapters.astra.projection import backproject, geometry_gradient, project
-from geograd.arrays import Array, like, real_array, require_shape
+from geograd.arrays import Array, assign, real_array, require_shape
 from geograd.optional import require
 from geograd.projector.splines import degree_of
 
@@ -118,5 +118,5 @@ def _into(out: Array | None, result: Array) -> Array:
         return result
     if out.shape != (result.size,):
         require_shape("out", out, result.shape, "the result's shape")
-    out[...] = like(result, out).reshape(out.shape)
+    assign(out, ..., result.reshape(out.shape))
     return out

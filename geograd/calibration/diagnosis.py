@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from geograd.calibration.exposure import Exposure
-from geograd.calibration.joint import JointProblem, inner
+from geograd.calibration.joint import inner
 from geograd.calibration.misalignments import KINDS
 from geograd.calibration.solver import Solver, Stage
 from geograd.calibration.uncertainty import Linearization
 from geograd.geometry.orbit import dot
 
 _POOR_FIT = 0.25  # the residual's size against the data's
+_UNPREDICTABLE = 0.55  # likewise, for views that the volume was not fitted to
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
+_SYMMETRIC = 2e-3  # the same, against what shifting the object does
 _FAR_BETTER = 0.6  # a ratio of losses
 
 
@@ -31,9 +34,14 @@ def about_data(exposure: Exposure) -> Iterator[str]:
         yield f"{exposure.images.infinite} infinite pixels were left out."
 
 
-def about_fit(solver: Solver, stage: Stage, on_bound: bool) -> Iterator[str]:
-    residual = stage.history[-1]
-    if residual > _POOR_FIT:
+def about_fit(solver: Solver, stage: Stage, coarse: float, on_bound: bool) -> Iterator[str]:
+    residual, surprise = stage.history[-1], _prediction_error(solver, coarse)
+    if surprise > _UNPREDICTABLE:
+        yield (
+            "The views do not agree on any object: a volume fitted to most of them does not predict the rest. "
+            "The data may be noise or an empty scan, and no value can be trusted."
+        )
+    elif residual > _POOR_FIT:
         yield (
             f"The best fit leaves {residual:.0%} of the signal unexplained, so no value can be trusted. The data may "
             "be noise, or the geometry wrong in a way that `free` does not cover."
@@ -57,10 +65,12 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
     if unknowns.own is not None:
         own = np.arange(unknowns.size)[unknowns.own_span]
         named += [(f"{unknowns.own.name}[{i}]", own[i : i + 1], False) for i in range(len(own))]
+    shifts = np.arange(unknowns.size)[unknowns.pose_span][:2]
+    floor = max([_INVISIBLE * misfit / stage.factor**2, *(_SYMMETRIC * change[shifts] / travel[shifts])])
     open_names = []
     for name, members, per_view in named:
         # Noise gives the volume a texture, and with it a curvature that means nothing.
-        invisible = change[members].sum() * stage.factor**2 <= _INVISIBLE * misfit * travel[members].sum()
+        invisible = change[members].sum() <= floor * travel[members].sum()
         limit = 0.3 * here.prior.width[members[0]] if per_view else _UNCERTAIN
         if invisible or np.median(errors[members]) > limit:
             open_names.append(name)
@@ -71,26 +81,40 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
 
 def about_direction(solver: Solver, stage: Stage) -> Iterator[str]:
     """A cone beam that turns the other way is, up to a mirror image of the object, one whose ends are swapped."""
-    unknowns, level = solver.unknowns, stage.level
+    unknowns, level, orbit = solver.unknowns, stage.level, solver.unknowns.orbit
     if not unknowns.nominal.cone or solver.known is not None:
         return
-    solver.aim(level, solver.point)
-    given, forward = (
-        level.tangents,
-        np.cross(unknowns.orbit.axis, unknowns.orbit.sideways[level.sampling.chosen])[:, None],
-    )
-    offsets = given.vectors - np.array([1, 1, 0, 0])[:, None] * unknowns.orbit.point
-    mirrored = replace(given, vectors=given.vectors - 2 * dot(offsets, forward)[..., None] * forward)
-    losses = []
-    for level.tangents in (mirrored, given):
-        problem = JointProblem(level, stage.problem.volume, stage.problem.scaling, stage.problem.positive)
-        losses.append(problem.fit_volume(solver.still, 6))
+
+    def loss(point: np.ndarray, swapped: bool, iterations: int) -> float:
+        solver.aim(level, point)
+        forward, vectors = np.cross(orbit.axis, orbit.sideways[level.sampling.chosen])[:, None], level.tangents.vectors
+        depth = dot(vectors - np.array([1, 1, 0, 0])[:, None] * orbit.point, forward)[..., None]
+        level.tangents = replace(level.tangents, vectors=vectors - 2 * swapped * depth * forward)
+        return copy(stage.problem).fit_volume(solver.still, iterations)
+
+    losses = [loss(solver.point, True, 6), loss(solver.point, False, 6)]
+    turning = [group.span for group in unknowns.groups if group.per_view and KINDS[group.name].is_angle]
+    if turning:  # these will have bent to make up for a wrong direction
+        unbent = solver.point.copy()
+        unbent[np.r_[tuple(turning)]] = 0
+        losses[0] = min(losses[0], loss(unbent, True, 15))
     if losses[0] < _FAR_BETTER * losses[1]:
         reverse, kept = (stage.relative(loss) for loss in losses)
         yield (
             f"The data fit far better with the direction of rotation reversed (residual {reverse:.1%} against "
             f"{kept:.1%}). Negate the angles and calibrate again."
         )
+
+
+def _prediction_error(solver: Solver, factor: float) -> float:
+    """The relative residual of every fourth view, on a volume fitted to the others."""
+    chosen = solver.schedule.views(factor / 2, every_view=False)
+    if solver.known is not None or len(chosen) < 16:
+        return 0.0
+    fitted, held_out = (solver.stage(factor, part, degree=1) for part in (np.delete(chosen, np.s_[1::4]), chosen[1::4]))
+    fitted.problem.fit_volume(solver.still, 10)
+    held_out.problem.volume = fitted.problem.volume
+    return held_out.relative(held_out.problem.fit_volume(solver.still, 0))
 
 
 def _label(name: str, component: int) -> str:

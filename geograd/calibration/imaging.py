@@ -19,6 +19,7 @@ from geograd.reconstruction.fdk import reconstruct
 class Imaging:
     images: Images  # mended, and binned if the scan is large
     gain: float  # back to the user's unit
+    has_air: bool
     coarse: np.ndarray  # the solver's volume as values, in the images' unit per length
     coarse_grid: Grid
     pose: np.ndarray  # (3, 4), from the user's frame to that of the coarse volume
@@ -32,9 +33,11 @@ class Imaging:
         coarse, backend = self.coarse_grid, choose_backend(self.device)
         upright = resample(self.coarse, coarse, coarse, self.pose)
         with backend.activate():
-            residual = np.empty_like(self.images.values)
-            view_projector(self._binned(views), coarse, 1, backend).project(upright, residual)
-        np.subtract(self.images.values, residual, out=residual)
+            projector, residual = view_projector(self._binned(views), coarse, 1, backend), np.empty_like(self.images.values)
+            if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
+                missing = self.images.values.mean() - projector.project(upright, residual).mean()
+                upright = upright + missing / projector.project(np.ones_like(upright), residual).mean()
+            np.subtract(self.images.values, projector.project(upright, residual), out=residual)
         if self.images.weights is not None:
             residual *= self.images.weights > 0
         return self._fdk(residual, views, grid) + np.float32(self.gain) * resample(upright, coarse, grid, np.eye(3, 4))

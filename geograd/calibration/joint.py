@@ -12,12 +12,8 @@ from scipy.sparse.linalg import splu
 
 from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.lbfgs import descend
-from geograd.calibration.separable import along_axes, cosine_transform
+from geograd.calibration.volume_terms import VolumeTerms
 
-# The weight of negative values, against a data term of curvature one. A blurred edge's coefficients
-# undershoot, so a firm bound would bend the geometry.
-_POSITIVITY = 0.03
-_SPECTRUM_FLOOR = 0.1  # of the preconditioner, likewise
 _DAMPING = 1e-6
 
 
@@ -57,41 +53,17 @@ class Prior:
         return self.noise / self.width**2
 
 
-class VolumeScaling:
-    """The inverse of the volume's curvature, taken as a convolution and measured on one point."""
-
-    def __init__(self, measurement: Measurement, template: Array, step: np.ndarray, place: tuple[int, ...]) -> None:
-        impulse = np.zeros(template.shape, np.float32)
-        impulse[place] = 1
-        response = measurement.weigh(measurement.project(like(impulse, template), step))
-        spread = to_host(measurement.backproject(response, step))
-        tapered = []
-        for count, middle in zip(template.shape, place, strict=True):
-            lag = np.arange(count) - middle
-            taper = np.maximum(1 - np.abs(lag) / (count / 2 + 0.5), 0)  # keeps the spectrum from ringing
-            tapered.append(np.cos(np.pi * np.arange(count)[:, None] * lag / count) * taper)
-        spectrum = np.maximum(along_axes(tapered, spread), 0)
-        # The lowest frequencies are far stiffer than the rest, so the scale is taken above them.
-        self.curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-300)
-        self._inverse = like((1 / (spectrum / self.curvature + _SPECTRUM_FLOOR)).astype(np.float32), template)
-        self._forward = [like(cosine_transform(count), template) for count in template.shape]
-        self._backward = [matrix.T for matrix in self._forward]
-
-    def __call__(self, gradient: Array) -> Array:
-        return along_axes(self._backward, along_axes(self._forward, gradient) * self._inverse)
-
-
 class JointProblem:
-    """Half the weighted squared residual, a penalty on negative values, and the geometry's prior.
+    """Half the weighted squared residual, the volume's penalty, and the geometry's prior.
 
-    Without a `scaling` the volume is known, and stays as it is. The optimizer sees one float32
+    Without `terms` the volume is known, and stays as it is. The optimizer sees one float32
     vector: the volume in units that give it curvature one, then the step of the unknowns.
     """
 
-    def __init__(self, measurement: Measurement, volume: Array, scaling: VolumeScaling | None, positive: bool) -> None:
-        self.measurement, self.volume, self.scaling, self.positive = measurement, volume, scaling, positive
-        self._unit = 1.0 if scaling is None else scaling.curvature**-0.5
-        self._count = 0 if scaling is None else int(volume.size)
+    def __init__(self, measurement: Measurement, volume: Array, terms: VolumeTerms | None) -> None:
+        self.measurement, self.volume, self.terms = measurement, volume, terms
+        self._unit = 1.0 if terms is None else terms.curvature**-0.5
+        self._count = 0 if terms is None else int(volume.size)
 
     def fit_volume(self, step: np.ndarray, iterations: int) -> float:
         """Improve the volume with the geometry held at `step`; return the loss."""
@@ -126,32 +98,32 @@ class JointProblem:
             yield step, loss - penalty(step)
 
     def respond(
-        self, jacobian: Jacobian, prior: Prior, curvature: sparse.csc_array, data: Array | None, force: np.ndarray
+        self, jacobian: Jacobian, prior: Prior, curvature: sparse.csc_array, weighted: Array | None, force: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Array]]:
-        """How the solution moves under a change of the `data` and a `force` on the unknowns.
+        """How the solution moves under a `weighted` change of the data and a `force` on the unknowns.
 
         Conjugate gradients on the linearized problem, in which the volume follows. Each iteration
         yields the change of the unknowns and of the modelled data.
         """
         measurement, xp, still = self.measurement, namespace(self.volume), np.zeros_like(force)
         precondition = self._preconditioner(prior, curvature)
-        pinned = (self.volume < 0) * np.float32(_POSITIVITY * self.positive)
 
         def pull(weighted: Array) -> Array:
             volume = measurement.backproject(weighted, still) * self._unit if self._count else self.volume
             return self._join(volume, jacobian.pull(weighted))
 
         remainder = self._join(xp.zeros_like(self.volume), force)
-        if data is not None:
-            remainder = remainder + pull(measurement.weigh(data))
+        if weighted is not None:
+            remainder = remainder + pull(weighted)
         direction = precondition(remainder)
         size, change, modelled = inner(remainder, direction), still, xp.zeros_like(measurement.data)
         while size > 0:
             step, scaled = self._step_at(direction), self._volume_at(direction) / self._unit
             image = jacobian.push(step)
-            if self._count:
+            if self.terms is not None:
                 image = image + measurement.project(scaled * self._unit, still)
-            product = pull(measurement.weigh(image)) + self._join(pinned * scaled, prior.stiffness * step)
+                scaled = self.terms.penalty_times(scaled, self.volume)
+            product = pull(measurement.weigh(image)) + self._join(scaled, prior.stiffness * step)
             bend = inner(direction, product)
             if not bend > 0:
                 return
@@ -167,13 +139,12 @@ class JointProblem:
         residual = values - self.measurement.data
         weighted = self.measurement.weigh(residual)
         loss = 0.5 * inner(residual, weighted)
-        if not self._count:
+        if self.terms is None:
             return loss, volume.reshape(-1)[:0], weighted
-        gradient = self.measurement.backproject(weighted, step) * self._unit
-        if self.positive:
-            negative = namespace(volume).minimum(volume, 0) / self._unit
-            loss, gradient = loss + 0.5 * _POSITIVITY * inner(negative, negative), gradient + _POSITIVITY * negative
-        return loss, gradient.reshape(-1), weighted
+        scaled = volume / self._unit
+        pull = self.terms.penalty_times(scaled, volume)
+        gradient = self.measurement.backproject(weighted, step) * self._unit + pull
+        return loss + 0.5 * inner(scaled, pull), gradient.reshape(-1), weighted
 
     def _preconditioner(self, prior: Prior, curvature: sparse.csc_array) -> Callable[[Array], Array]:
         solve = geometry_solver(prior, curvature)
@@ -181,7 +152,7 @@ class JointProblem:
 
     def _scale_volume(self, gradient: Array) -> Array:
         part = gradient[: self._count]
-        return part if self.scaling is None else self.scaling(part.reshape(self.volume.shape)).reshape(-1)
+        return part if self.terms is None else self.terms.precondition(part.reshape(self.volume.shape)).reshape(-1)
 
     def _join(self, volume: Array, step: np.ndarray) -> Array:
         parts = [volume.reshape(-1)[: self._count], like(step.astype(np.float32), volume)]
@@ -199,5 +170,10 @@ def geometry_solver(prior: Prior, curvature: sparse.csc_array) -> Callable[[np.n
     diagonal = curvature.diagonal()
     # The pose is damped least, so that it takes whatever it can do as well as a parameter.
     damping = _DAMPING * np.where(np.isinf(prior.width), 0.01, 1) * (diagonal + 1e-6 * diagonal.max()) + 1e-30
-    matrix = sparse.csc_array(curvature + sparse.diags_array(prior.stiffness + damping))
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    return factorize(curvature, prior.stiffness + damping)
+
+
+def factorize(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Solves with their sum, which is positive definite. Without pivoting, the shared unknowns cause no fill."""
+    total = sparse.csc_array(matrix + sparse.diags_array(diagonal))
+    return splu(total, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve

@@ -12,10 +12,11 @@ from threadpoolctl import threadpool_limits
 from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
 from geograd.backends import choose_backend
 from geograd.calibration.findings import Findings, announce
-from geograd.calibration.joint import JointProblem, Prior, VolumeScaling, inner
+from geograd.calibration.joint import JointProblem, Prior, inner
 from geograd.calibration.lines import Lines, Poses
 from geograd.calibration.region import Box, affine_map, regrid, resample
 from geograd.calibration.uncertainty import Linearization, standard_errors
+from geograd.calibration.volume_terms import VolumeTerms
 from geograd.geometry import Grid
 from geograd.progress import Progress
 from geograd.projector.splines import degree_of, to_values
@@ -75,9 +76,7 @@ def calibrate_modules(
             lines = Lines(data[chosen] / scale, trust[chosen], ends[chosen], level, basis, backend)
             lines.aim(poses, point)
             start = backend.asarray(regrid(volume, levels[max(number - 1, 0)][0], level, degree, basis))
-            problem = JointProblem(
-                lines, start, VolumeScaling(lines, start, still, tuple(n // 2 for n in level.shape)), True
-            )
+            problem = JointProblem(lines, start, VolumeTerms(lines, start, still, positive=True))
             problem.fit_volume(still, 6)
             for iterations in (10, 20) if number else (10, 15, 20):
                 here = _linearize(lines, problem, point, width)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from geograd.calibration.joint import factorize
 from geograd.calibration.unknowns import Tangents, Unknowns
+
+_SAME_IMAGE = 2e-3  # pixels
 
 
 class Motion:
@@ -22,6 +23,7 @@ class Motion:
         corners = 0.18 * np.array(list(itertools.product((-1, 1), repeat=3)))
         corners = width * corners + (height - width) * np.outer(corners @ orbit.axis, orbit.axis)
         points = orbit.pivots(views)[:, None] + corners
+        self.places = views.with_vectors(tangents.vectors).locate(points)
         shifts = [
             views.with_vectors(tangents.vectors + 1e-3 * direction).locate(points)
             - views.with_vectors(tangents.vectors - 1e-3 * direction).locate(points)
@@ -39,9 +41,30 @@ class Motion:
 
     def imitate(self, shifts: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, float]:
         """The likeliest step, under a prior of `width`, that shifts the views by (views, 2); and the share it misses."""
-        target = np.einsum("vkpi,vi->vk", self._shifts, shifts) / self._shifts.shape[2]
-        force = self._tangents.amounts.T @ target.ravel()
-        stiffness = np.where(np.isinf(width), 1e9, (0.05 * np.min(width) / width) ** 2)
-        step = splu(sparse.csc_array(self.metric + sparse.diags_array(stiffness))).solve(force)
+        force = self.pull(np.broadcast_to(shifts[:, None], self.places.shape))
+        step = self.solve(np.where(np.isinf(width), 1e9, (0.05 * np.min(width) / width) ** 2), force)
         wanted = float(np.sum(shifts**2))
         return step, float(step @ (self.metric @ step) - 2 * step @ force + wanted) / max(wanted, 1e-300)
+
+    def pull(self, moves: np.ndarray) -> np.ndarray:
+        """The force on the unknowns of wanting the points' `places` moved by this much."""
+        return self._tangents.amounts.T @ np.einsum("vkpi,vpi->vk", self._shifts, moves).ravel() / moves.shape[1]
+
+    def solve(self, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
+        return factorize(self.metric, stiffness)(force)
+
+
+def least_motion(unknowns: Unknowns, point: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Of the unknowns that give the same image as `point`, to a thousandth of a pixel, those likeliest under the prior.
+
+    No data fix the object's pose, and the prior's pull is too weak for the descent to be sure of following it.
+    """
+    stiffness, target = _SAME_IMAGE**2 * len(unknowns.nominal) / np.sum(np.isfinite(width)) / width**2, None
+    for _ in range(4):
+        motion = Motion(unknowns, unknowns.tangents(point))
+        target = motion.places if target is None else target
+        step = motion.solve(stiffness + 1e-6 * stiffness.max(), motion.pull(target - motion.places) - stiffness * point)
+        point = point + step
+        if np.abs(step).max() < 0.2:  # small enough to be linear
+            break
+    return point

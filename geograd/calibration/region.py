@@ -16,6 +16,7 @@ from geograd.geometry.orbit import dot, unit
 from geograd.projector.splines import b_spline, to_coefficients
 
 _TRUNCATION_PADDING = 1.5
+_SELDOM_SEEN = 0.35  # of the rays that meet the best seen voxel in the same line
 _CARVING_POINTS = {2: 128, 3: 32}  # along each axis
 
 
@@ -95,6 +96,17 @@ def regrid(coefficients: np.ndarray, old: Grid, new: Grid, degree: int, basis: s
         for axis in reversed(range(old.ndim))
     ]
     return to_coefficients(along_axes(matrices, coefficients) * min(new.spacing) / min(old.spacing), basis)
+
+
+def extend(volume: np.ndarray, seen: np.ndarray, axis: int) -> np.ndarray:
+    """Continue the volume along an array `axis` into the ends that few rays reach.
+
+    Left at zero, they would be a false edge that holds the outer rows, and so the views, in place.
+    """
+    well = seen >= _SELDOM_SEEN * seen.max(axis=axis, keepdims=True)
+    first = np.argmax(well, axis=axis, keepdims=True)
+    last = well.shape[axis] - 1 - np.argmax(np.flip(well, axis), axis=axis, keepdims=True)
+    return np.take_along_axis(volume, np.clip(np.indices(volume.shape, sparse=True)[axis], first, last), axis)
 
 
 def blur_onto(coefficients: np.ndarray, old: Grid, old_degree: int, new: Grid, blur: float, basis: str) -> np.ndarray:

@@ -23,7 +23,7 @@ from geograd.calibration.request import Request
 from geograd.calibration.result import ScanResult
 from geograd.calibration.schedule import Budget, Schedule
 from geograd.calibration.solver import Solver, Stage
-from geograd.calibration.start import find_axis
+from geograd.calibration.start import find_start
 from geograd.calibration.team import Team
 from geograd.calibration.uncertainty import standard_errors
 from geograd.calibration.unknowns import Unknowns
@@ -108,7 +108,7 @@ def _read(request: Request, binning: tuple[int, int], team: Team, report: Callab
 
 def _solve(solver: Solver, request: Request, device: str, bar: Progress) -> ScanResult:
     unknowns = solver.unknowns
-    on_bound = find_axis(solver)
+    on_bound = find_start(solver)
     stages, points = solver.run(bar.part(0.1, 0.7))
     final = stages[-1]
     here = solver.linearize(final, adapt=False)
@@ -117,7 +117,7 @@ def _solve(solver: Solver, request: Request, device: str, bar: Progress) -> Scan
     warnings = [
         *diagnosis.about_data(solver.exposure),
         *diagnosis.about_direction(solver, stages[1]),
-        *diagnosis.about_fit(solver, final, on_bound),
+        *diagnosis.about_fit(solver, final, stages[1].factor, on_bound),
         *diagnosis.about_parameters(solver, final, here, errors),
     ]
     if (
@@ -177,4 +177,4 @@ def _imaging(solver: Solver, final: Stage, exposure: Exposure, request: Request,
         grid = Grid((3, *grid.shape), (*grid.spacing, height), (*grid.centre, request.grid.centre[2]))
         coarse = np.repeat(coarse[None], 3, axis=0)
     known = None if request.known is None else to_values(request.known.coefficients, BASES[request.known.degree])
-    return Imaging(exposure.images, exposure.gain, coarse, grid, pose, device, known)
+    return Imaging(exposure.images, exposure.gain, exposure.has_air, coarse, grid, pose, device, known)

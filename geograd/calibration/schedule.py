@@ -11,13 +11,13 @@ from geograd.geometry import Grid
 
 GROWTH = 1.6  # from one level's width to the next
 _COARSEST = 12  # pixels across the first level
-_LEAST_WIDTH = 20  # of the last
+_LEAST_WIDTH = 20  # of the last, however large the volume is; more for a wider detector
 _VIEWS_PER_PIXEL = 1.5  # more add little to shared parameters
 _FEWEST_VIEWS = 32
 
 # Work is counted in voxels times views per iteration. It grows more slowly than the scan does,
 # because a larger scan also has more data behind each parameter.
-_WORK = {False: 0.45e6, True: 1.1e6}  # without and with per-view parameters, at the reference size
+_WORK = {False: 0.5e6, True: 1.25e6}  # without and with per-view parameters, at the reference size
 _REFERENCE_PIXELS = 120 * 80 * 96
 _MOST_GROWTH = 25
 _PLANAR_WORK = 12  # 2D cells are cheaper, and one slice needs a finer level for the same accuracy
@@ -83,8 +83,8 @@ class Schedule:
         return self.usable[np.unique(np.linspace(0, len(self.usable) - 1, count).round().astype(int))]
 
     def cost(self, factor: float, grid: Grid, pixels: int) -> float:
-        """No view crosses more voxels than its rays can, however long a helical scan's volume is."""
-        return len(self.views(factor, self.every_view)) * min(math.prod(grid.shape), pixels * max(grid.shape[-2:]))
+        """The voxels that each view's rays cross, which in a helical scan are not all, and its filtering."""
+        return len(self.views(factor, self.every_view)) * (min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels)
 
     @property
     def first_factor(self) -> float:
@@ -92,7 +92,7 @@ class Schedule:
 
     @property
     def coarsest_final_factor(self) -> float:
-        return self._factor(_LEAST_WIDTH, across_overlap=4)
+        return self._factor(_LEAST_WIDTH * np.clip(self.width / 96, 1, 1.4), across_overlap=4)
 
-    def _factor(self, pixels: int, across_overlap: int) -> float:
+    def _factor(self, pixels: float, across_overlap: int) -> float:
         return max(min(self.width / pixels, self.overlap / across_overlap), self.width / (1.3 * pixels), 1.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,13 +13,14 @@ from geograd.arrays import to_host
 from geograd.backends import Backend
 from geograd.calibration import region
 from geograd.calibration.exposure import Exposure
-from geograd.calibration.joint import JointProblem, Prior, VolumeScaling, inner
+from geograd.calibration.joint import JointProblem, Prior, inner
 from geograd.calibration.level import BLUR, Level, ProjectorFactory, Sampling
-from geograd.calibration.motion import Motion
+from geograd.calibration.motion import Motion, least_motion
 from geograd.calibration.region import Box
 from geograd.calibration.schedule import GROWTH, Schedule
 from geograd.calibration.uncertainty import Linearization
 from geograd.calibration.unknowns import Unknowns
+from geograd.calibration.volume_terms import VolumeTerms
 from geograd.geometry import Grid
 from geograd.projector.splines import BASES
 
@@ -87,11 +89,12 @@ class Solver:
         self.schedule = replace(self.schedule, overlap=self._overlap())
         factor, last = self.schedule.first_factor, False
         while True:
-            stage = self.stage(factor, stages[-1] if stages else None, self.degree, self.schedule.every_view)
+            stage = self.stage(factor, self._chosen(factor), self.degree, stages[-1] if stages else None)
             share = 1.0 if last else min(self._cost(factor) / self.schedule.work, 0.5)
             self._refine(
                 stage, first=not stages, last=last, report=lambda done, share=share: report(share * (0.3 + 0.7 * done))
             )
+            self.point = least_motion(self.unknowns, self.point, self.width)
             stages.append(stage)
             points.append(self.point.copy())
             if last:
@@ -100,9 +103,9 @@ class Solver:
                 self._carve(stage.level.grid)
             factor, last = self._next_factor(factor, len(stages))
 
-    def stage(self, factor: float, previous: Stage | None, degree: int, every_view: bool, margin: float = 0) -> Stage:
+    def stage(self, factor: float, chosen: np.ndarray, degree: int, previous: Stage | None = None, margin: float = 0) -> Stage:
         unknowns, backend = self.unknowns, self.backend
-        sampling, grid = self._layout(factor, every_view, margin)
+        sampling, grid = self._layout(factor, chosen, margin)
         level = Level(
             self.exposure.images, unknowns.nominal, unknowns.orbit, sampling, grid, degree, backend, self.projectors
         )
@@ -111,15 +114,15 @@ class Solver:
             volume = region.blur_onto(
                 self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree]
             )
-            problem = JointProblem(level, backend.asarray(volume / max(np.abs(volume).max(), 1e-30)), None, False)
+            problem = JointProblem(level, backend.asarray(volume / max(np.abs(volume).max(), 1e-30)), None)
             self.match_gain(problem)
             return Stage(factor, level, problem)
         volume = np.zeros(grid.shape, np.float32)
         if previous is not None:
             volume = region.regrid(to_host(previous.problem.volume), previous.level.grid, grid, degree, BASES[degree])
         volume = backend.asarray(volume)
-        scaling = VolumeScaling(level, volume, self.still, tuple(count // 2 for count in grid.shape))
-        return Stage(factor, level, JointProblem(level, volume, scaling, self.exposure.has_air))
+        terms = VolumeTerms(level, volume, self.still, positive=self.exposure.has_air)
+        return Stage(factor, level, JointProblem(level, volume, terms))
 
     def aim(self, level: Level, point: np.ndarray) -> None:
         level.tangents = self.unknowns.tangents(point).subset(level.sampling.chosen)
@@ -140,7 +143,7 @@ class Solver:
         if self.known is not None:
             self.match_gain(stage.problem)
         values, jacobian = level.linearize(stage.problem.volume, self.still)
-        residual = values - level.data
+        residual = level.weighting.unexplained(values - level.data)
         if adapt:
             level.weighting.adapt(residual)
         noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
@@ -154,14 +157,14 @@ class Solver:
         start = np.where(np.isinf(self.width), self.point, 0)
         self.aim(level, start)
         return final.relative(
-            JointProblem(level, problem.volume, problem.scaling, problem.positive).fit_volume(self.still, 6)
+            copy(problem).fit_volume(self.still, 6)
         )
 
     def _refine(self, stage: Stage, first: bool, last: bool, report: Callable[[float], None]) -> None:
         """Rounds of joint descent. Between them the geometry is linearized anew and the weights are revised."""
         rounds = [8, 10, 15, 30] if first else [8, 50] if last else [10, 30]
         tolerance = stage.factor * (0.0004 if last else 0.004)
-        stage.problem.fit_volume(self.still, 8 if first else 4)
+        self._fit_volume(stage, 8 if first else 4)
         for number in range(len(rounds) + 4):
             if not first:
                 for members in self.unknowns.per_view_sets():
@@ -181,9 +184,22 @@ class Solver:
             # A long way in one round leaves the linearization, and the weights, out of date.
             if number >= len(rounds) - 1 and self.motion.rms(recent[-1]) < 0.15 * stage.factor:
                 break
-        self.aim(stage.level, self.point)
 
-    def _layout(self, factor: float, every_view: bool, margin: float = 0) -> tuple[Sampling, Grid]:
+    def _fit_volume(self, stage: Stage, iterations: int) -> None:
+        problem, level, orbit = stage.problem, stage.level, self.unknowns.orbit
+        if self.known is None and level.grid.ndim == 3 and self.exposure.edges[int(orbit.across_rows)].any():
+            seen = to_host(level.backproject(self.backend.xp.ones_like(level.data), self.still))
+            for _ in range(3):  # the outer slices overshoot until their neighbours are filled
+                longer = region.extend(to_host(problem.volume), seen, 2 - int(np.argmax(np.abs(orbit.axis))))
+                problem.volume = self.backend.asarray(longer)
+                problem.fit_volume(self.still, iterations // 2)
+        else:
+            problem.fit_volume(self.still, iterations)
+
+    def _chosen(self, factor: float) -> np.ndarray:
+        return self.schedule.views(factor, self.schedule.every_view)
+
+    def _layout(self, factor: float, chosen: np.ndarray, margin: float = 0) -> tuple[Sampling, Grid]:
         unknowns, orbit = self.unknowns, self.unknowns.orbit
         views, turning = unknowns.nominal, int(orbit.across_rows)
         sampling = Sampling.of(
@@ -191,7 +207,7 @@ class Solver:
             orbit,
             factor,
             unknowns.planar,
-            self.schedule.views(factor, every_view),
+            chosen,
             self.exposure.edges.any(axis=1)[::-1],
         )
         sizes = orbit.pixel_size(views) * sampling.factors
@@ -232,7 +248,7 @@ class Solver:
         return bool(sides[int(centre < 0)] if centre else sides.any())
 
     def _cost(self, factor: float) -> float:
-        sampling, grid = self._layout(factor, self.schedule.every_view)
+        sampling, grid = self._layout(factor, self._chosen(factor))
         return self.schedule.cost(factor, grid, sampling.rows * sampling.cols)
 
     def _next_factor(self, factor: float, done: int) -> tuple[float, bool]:

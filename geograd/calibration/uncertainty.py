@@ -19,7 +19,9 @@ from geograd.calibration.joint import Jacobian, JointProblem, Prior, geometry_so
 _ITERATIONS = 20
 _MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are resampled
 _ABSORBED = 1.5  # the residual's variance is short of the noise's by what the volume has fitted
-DUMP = []
+DUMP=[]
+VAR=[]
+_PATCH = 4  # pixels, over which the blur makes errors alike
 _LIKENESS = 0.95
 _LEVEL_SHARE = 0.3  # of the last change between levels, taken as still to come
 
@@ -114,21 +116,25 @@ def _variance_of(index: int, problem: JointProblem, here: Linearization, spread:
         if len(history) > _ITERATIONS or (len(history) > 4 and history[-4] > 0.9 * history[-1]):
             break
     scores = to_host(problem.measurement.weigh(modelled) * here.residual).astype(float)
-    # Errors may be common to a view, a row or a column. The grouping with the most scatter counts.
-    groups = [np.moveaxis(scores, axis, 0).reshape(count, -1).sum(axis=1) for axis, count in enumerate(scores.shape)]
-    scatter = max(float(np.sum((sums - sums.mean()) ** 2)) for sums in groups)
-    return _ABSORBED * scatter + float(np.sum((here.prior.stiffness * spread * change) ** 2))
+    # A fault of the detector is the same in every view, so its scores add up before they are squared.
+    scatter, fixed = (float(np.sum(np.bincount(_patches(s.shape).ravel(), s.ravel()) ** 2)) for s in (scores, scores.sum(axis=0, keepdims=True)))
+    return max(_ABSORBED * scatter, fixed / 2) + float(np.sum((here.prior.stiffness * spread * change) ** 2))
 
 
 def _resample(problem: JointProblem, here: Linearization, force: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The solution's change under the residual with each view's sign drawn anew, and a `force` drawn from the prior."""
-    shape = (len(here.residual),) + (1,) * (here.residual.ndim - 1)
-    signs = (rng.choice([-1, 1], shape) * np.sqrt(_ABSORBED)).astype(np.float32)
-    responses = problem.respond(
-        here.jacobian, here.prior, here.curvature, here.residual * like(signs, here.residual), force
-    )
+    """The solution's change under the residual with each patch's sign drawn anew, and a `force` from the prior."""
+    patches = _patches(here.residual.shape)
+    signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
+    weighted = problem.measurement.weigh(here.residual) * like(signs, here.residual)
+    responses = problem.respond(here.jacobian, here.prior, here.curvature, weighted, force)
     changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]
     return changes[-1] if changes else force * 0
+
+
+def _patches(shape: tuple[int, ...]) -> np.ndarray:
+    """Numbers the groups of data whose errors count as independent: squares of a view, or single lines."""
+    indices = [np.arange(count) // (_PATCH if axis else 1) for axis, count in enumerate(shape)]
+    return np.ravel_multi_index(np.ix_(*indices), [index[-1] + 1 for index in indices])
 
 
 def _rms(values: np.ndarray) -> float:

@@ -37,21 +37,23 @@ class Weighting:
         """The part that treats each view alone, which is nearly all of it."""
         return self._spread(along_axes(self._filters, self._gather(images)))
 
-    def adapt(self, residual: Array) -> None:
+    def unexplained(self, residual: Array) -> Array:
+        """The residual less what beam hardening and flux drift explain."""
+        return self._without_offsets(residual - self._curve * inner(self._hardening, residual))
+
+    def adapt(self, unexplained: Array) -> None:
         """Distrust the views, pixels and fixed pattern that stand out in this residual."""
-        xp = namespace(residual)
-        self._set_weights(self._given, with_hardening=False)
-        centred = self._gather(residual)
+        xp, centred = namespace(unexplained), unexplained if self._given is None else unexplained * self._given
         energy = to_host((centred * along_axes(self._filters, centred)).sum(axis=(1, 2))).astype(float)
         if not energy.max() > 0:
-            return self._set_weights(self._given)
+            return
         typical = float(np.median(energy[energy > 0]))
         self.view_trust = np.minimum(1, _OUTLYING_VIEW * typical / np.maximum(energy, 1e-300))
         squared = centred * centred
         variance = to_host(squared.mean(axis=(1, 2)))
         limit = _OUTLYING_PIXEL**2 * np.maximum(variance, np.median(variance[variance > 0]))
-        trust = like(self.view_trust[:, None, None].astype(np.float32), residual)
-        trust = trust / xp.sqrt(1 + squared / like(limit[:, None, None], residual))
+        trust = like(self.view_trust[:, None, None].astype(np.float32), centred)
+        trust = trust / xp.sqrt(1 + squared / like(limit[:, None, None], centred))
         centred = centred * trust
         mean = centred.mean(axis=0, keepdims=True)
         common = len(centred) * inner(mean, along_axes(self._filters, mean))
@@ -59,24 +61,22 @@ class Weighting:
         # Independent errors would leave the mean over views one view's share of the energy.
         if len(centred) > 8:
             self._common = float(np.clip(3 * rest / (len(centred) - 1) / max(common, 1e-300), 0.02, 1))
-        return self._set_weights(trust if self._given is None else trust * self._given)
+        self._set_weights(trust if self._given is None else trust * self._given)
 
-    def _set_weights(self, weights: Array | None, with_hardening: bool = True) -> None:
+    def _set_weights(self, weights: Array | None) -> None:
         xp = namespace(self._data)
         self._weights = xp.ones((len(self._data), 1, 1), np.float32) if weights is None else weights
         squared = xp.broadcast_to(self._weights * self._weights, self._data.shape)
         self._shares = squared / xp.maximum(squared.sum(axis=(1, 2), keepdims=True), 1e-30)
-        if with_hardening:
-            # The data's square, less the part that only rescales them, at unit length.
-            weighted = self._without_hardening(self._data)
-            # Rings are discounted in the residual alone: most of the signal is common to all views too.
-            self.signal = max(inner(self._data, self.within_views(self._data)), 1e-300)
-            curve = self._squares - self._data * (
-                inner(self._squares, weighted) / max(inner(self._data, weighted), 1e-30)
-            )
-            hardening = self._without_hardening(curve)
-            length = inner(curve, hardening)
-            self._hardening = hardening * (length**-0.5 if length > 1e-6 * inner(self._data, weighted) else 0.0)
+        # Rings are discounted in the residual alone: most of the signal is common to all views too.
+        self.signal = max(inner(self._data, self.within_views(self._data)), 1e-300)
+        # Hardening is the data's square, less the part that only rescales them, at unit length.
+        weighted = self._without_hardening(self._data)
+        energy = max(inner(self._data, weighted), 1e-30)
+        curve = self._squares - self._data * (inner(self._squares, weighted) / energy)
+        length = inner(curve, self._without_hardening(curve))
+        self._curve = curve * (length**-0.5 if length > 1e-6 * energy else 0.0)
+        self._hardening = self._without_hardening(self._curve)
 
     def _without_hardening(self, residual: Array) -> Array:
         filtered = along_axes(self._filters, self._gather(residual))
@@ -85,7 +85,10 @@ class Weighting:
         return self._spread(filtered)
 
     def _gather(self, residual: Array) -> Array:
-        return self._weights * (residual - (residual * self._shares).sum(axis=(1, 2), keepdims=True))
+        return self._weights * self._without_offsets(residual)
+
+    def _without_offsets(self, residual: Array) -> Array:
+        return residual - (residual * self._shares).sum(axis=(1, 2), keepdims=True)
 
     def _spread(self, filtered: Array) -> Array:
         weighted = self._weights * filtered

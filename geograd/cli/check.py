@@ -55,9 +55,8 @@ def run(options: argparse.Namespace) -> int:
         start, error = time.perf_counter(), calibration_error(device)
         failures += not error < _PIXELS
         verdict = "  FAILED" * (not error < _PIXELS)
-        print(
-            f"calibration on {device}: {error:.3f} pixels from the truth, in {time.perf_counter() - start:.1f} s{verdict}"
-        )
+        seconds = time.perf_counter() - start
+        print(f"calibration on {device}: {error:.3f} pixels from the truth, in {seconds:.1f} s{verdict}")
     print(f"\n{failures} checks FAILED" if failures else "\nAll checks passed")
     return int(failures > 0)
 

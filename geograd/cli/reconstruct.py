@@ -54,6 +54,5 @@ def run(options: argparse.Namespace) -> None:
             np.save(temporary, volume)
         else:
             tifffile.imwrite(temporary, volume, photometric="minisblack")
-    print(
-        f"Wrote {options.out}: {' x '.join(map(str, grid.shape))} voxels of {grid.spacing[0]:.6g}, in attenuation per unit length"
-    )
+    shape = " x ".join(map(str, grid.shape))
+    print(f"Wrote {options.out}: {shape} voxels of {grid.spacing[0]:.6g}, in attenuation per unit length")

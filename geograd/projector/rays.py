@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geograd.arrays import Array, empty_like, finite_array, like, namespace, require_shape
+from geograd.arrays import Array, assign, empty_like, finite_array, like, namespace, require_shape
 from geograd.backends import Backend, arguments, choose_backend
 from geograd.geometry import Grid
 from geograd.projector.splines import degree_of, volume_array
@@ -117,7 +117,7 @@ class _Rays:
                 blocks = [backend.xp.empty(output[batch].shape, np.float32) for output in outputs]
                 self._launch(kernel, coefficients, batch, *blocks)
                 for output, block in zip(outputs, blocks, strict=True):
-                    output[batch] = like(block, output)
+                    assign(output, batch, block)
         return [output.reshape(self.shape + axes) for output, axes in zip(outputs, trailing, strict=True)]
 
     def spread(self, values: Array) -> Array:

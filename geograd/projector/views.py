@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.arrays import Array, like, to_host
+from geograd.arrays import Array, assign, to_host
 from geograd.backends import Backend, arguments
 from geograd.geometry import Grid, Views
 
@@ -37,7 +37,7 @@ class FlatProjector:
         for batch in self._batches():
             block = xp.empty(out[batch].shape, np.float32)
             self._launch("project_views", volume, batch, block)
-            out[batch] = like(block, out)
+            assign(out, batch, block)
         return out
 
     def backproject(self, projections: Array) -> Array:
@@ -54,7 +54,7 @@ class FlatProjector:
         return to_host(gradient)
 
     def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
-        """The projections, and their derivatives [view, k, row, column] as the vectors move along `tangents[view, k]`."""
+        """The projections, and their derivatives [view, k, row, column] along `tangents[view, k]`."""
         xp, volume, count = self.backend.xp, self.backend.asarray(volume), tangents.shape[1]
         values = xp.empty(self.views.shape, np.float32)
         derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
@@ -94,7 +94,7 @@ class CurvedProjector:
         out = self.backend.xp.empty(self.views.shape, np.float32) if out is None else out
         volume = self.backend.asarray(volume)
         for batch, strips in self._batches():
-            out[batch] = like(self._from_strips(strips.project(volume)), out)
+            assign(out, batch, self._from_strips(strips.project(volume)))
         return out
 
     def backproject(self, projections: Array) -> Array:

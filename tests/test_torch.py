@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+import reference
+from geometries import example
+
+from geograd import Grid
+from geograd.adapters.astra import to_rays
+from geograd.adapters.astra.conventions import read_grid
+
+torch = pytest.importorskip("torch")
+from geograd.adapters.torch import project, project_views  # noqa: E402
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def place(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no GPU for PyTorch")
+    return request.param
+
+
+def assert_gradients_match_differences(operation, in_float64, arrays, place, rng):
+    tensors = [torch.tensor(array, requires_grad=True, device=place) for array in arrays]
+    values = operation(*tensors)
+    assert (values.dtype, values.device) == (tensors[0].dtype, tensors[0].device)
+    cotangent = rng.normal(size=values.shape)
+    (values * torch.tensor(cotangent, device=place)).sum().backward()
+    for i, tensor in enumerate(tensors):
+        step = 1e-7 * rng.normal(size=tensor.shape)
+        ahead, behind = (in_float64(*arrays[:i], arrays[i] + move, *arrays[i + 1 :]) for move in (step, -step))
+        expected = np.sum(cotangent * (ahead - behind)) / 2
+        assert np.sum(tensor.grad.cpu().numpy() * step) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("basis", reference.BASES)
+def test_ray_gradients_match_differences(rng, basis, place):
+    grid = Grid((4, 5, 6), (1, 0.8, 1.1))
+    assert_gradients_match_differences(
+        lambda *tensors: project(*tensors, basis=basis, grid=grid),
+        lambda volume, *rays: reference.project(volume, *np.broadcast_arrays(*rays), basis, grid),
+        [rng.random(grid.shape), rng.normal(size=(3, 1, 3)), rng.normal(size=(4, 3))],
+        place,
+        rng,
+    )
+
+
+@pytest.mark.parametrize("kind", ["fanflat_vec", "parallel3d_vec", "cone_vec"])
+def test_view_gradients_match_differences(rng, kind, place):
+    proj_geom, vol_geom, volume, _ = example(kind, rng)
+
+    def in_float64(volume, vectors):
+        rays = to_rays(proj_geom | {"Vectors": vectors})
+        return reference.project(volume[::-1] if volume.ndim == 2 else volume, *rays, "quadratic", read_grid(vol_geom))
+
+    assert_gradients_match_differences(
+        lambda *tensors: project_views(*tensors, proj_geom, vol_geom, basis="quadratic"),
+        in_float64,
+        [volume.astype(float), proj_geom["Vectors"]],
+        place,
+        rng,
+    )
+
+
+def test_only_the_volume_may_need_a_gradient_and_bad_input_is_named(rng):
+    volume = torch.ones((4, 4), requires_grad=True)
+    project(volume, torch.tensor([0, 0.5]), torch.tensor([1.0, 0])).backward()
+    np.testing.assert_allclose(volume.grad, np.outer([0, 0, 1, 0], np.ones(4)), atol=1e-6)
+    with pytest.raises(TypeError, match="intercepts must be a float32 or float64 tensor"):
+        project(volume, np.zeros(2), torch.ones(2))
+    with pytest.raises(ValueError, match="_vec type"):
+        project_views(volume, torch.ones(4, 6), *example("parallel", rng)[:2])
