@@ -5,6 +5,7 @@ The data are closed-form integrals through ellipsoids, so no voxel or spline mod
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -42,38 +43,43 @@ class Phantom:
         )
 
     def integrals(self, intercepts: Array, directions: Array) -> Array:
-        """Along (..., 3) rays, of either array library."""
-        xp, shape = namespace(directions), directions.shape[:-1]
-        unit = (directions / xp.linalg.norm(directions, axis=-1, keepdims=True)).reshape(-1, 3)
-        lines = xp.concatenate([unit, xp.cross(intercepts.reshape(-1, 3), unit)], axis=1)
-        # A chord is 2 sqrt(a - m) / a. Here a and m, the squares of the direction and of its moment
-        # in the ball's frame, are quadratic forms in the line's Plücker coordinates.
-        cofactors = np.linalg.det(self.to_ball)[:, None, None] * np.linalg.inv(self.to_ball).transpose(0, 2, 1)
-        moment = np.concatenate([cofactors @ np.cross(self.centres[:, None], np.eye(3)), cofactors], axis=2)
-        stretch = self.to_ball.transpose(0, 2, 1) @ self.to_ball
-        margin = np.pad(stretch, ((0, 0), (0, 3), (0, 3))) - moment.transpose(0, 2, 1) @ moment
-        stretch, margin, densities = (
-            like(a.T, unit) for a in (stretch.reshape(-1, 9), margin.reshape(-1, 36), self.densities)
-        )
-        totals, step = xp.empty(len(lines)), 2048 if xp is np else 2**20
-        for start in range(0, len(lines), step):
-            part = lines[start : start + step]
-            products = part[:, :, None] * part[:, None]
-            inside = xp.maximum(products.reshape(-1, 36) @ margin, 0)
-            totals[start : start + step] = (
-                2 * xp.sqrt(inside) / (products[:, :3, :3].reshape(-1, 9) @ stretch) @ densities
-            )
-        return totals.reshape(shape)
+        """Along (..., 3) rays."""
+        total = namespace(directions).zeros(directions.shape[:-1])
+        for index in range(len(self.centres)):
+            total += self._chords(index, intercepts, directions)
+        return total
 
-    def scan(self, views: Views, template: Array = None) -> np.ndarray:
+    def scan(self, views: Views, template: Array = None, rays_across: int = 2) -> np.ndarray:
         """Projections [view, row, column], of a few rays per pixel, computed where `template` lives."""
-        across = (centred(views.cols)[:, None] + (-0.25, 0.25)).ravel()
-        down = (centred(views.rows)[:, None] + (-0.25, 0.25)).ravel() if views.rows > 1 else np.zeros(1)
+        counts = (views.cols, views.rows)
+        steps = [rays_across if count > 1 else 1 for count in counts]
+        places = [centred(count * step) / step for count, step in zip(counts, steps, strict=True)]
+        signs = np.array(list(itertools.product((-1, 1), repeat=3)))
+        corners = self.centres[:, None] + signs @ np.linalg.inv(self.to_ball).transpose(0, 2, 1)
         stack = np.empty(views.shape, np.float32)
-        for view in range(len(views)):
-            fine = self.integrals(*(like(part, template) for part in views[view : view + 1].rays(down, across)))
-            stack[view] = to_host(fine.reshape(views.rows, -1, views.cols, 2).mean(axis=(1, 3)))
+        for number in range(len(views)):
+            view = views[number : number + 1]
+            rays = [like(part[0], template) for part in view.rays(*places[::-1])]
+            fine = namespace(template).zeros(rays[0].shape[:2])
+            # An ellipsoid's shadow lies within that of its box, unless the box reaches behind the source.
+            shadows = view.locate(corners.reshape(-1, 3)).reshape(-1, 8, 2)
+            behind = ((corners @ view.matrices()[0, 2, :3] + view.matrices()[0, 2, 3]) <= 0).any(axis=1)
+            shadows[behind, :2] = [[-np.inf], [np.inf]]
+            low, high = shadows.min(axis=1) - 1, shadows.max(axis=1) + 1
+            bounds = np.array([np.searchsorted(places[a], [low[:, a], high[:, a]]) for a in (1, 0)])
+            for index, ends in enumerate(bounds.transpose(2, 0, 1).tolist()):
+                window = slice(*ends[0]), slice(*ends[1])
+                fine[window] += self._chords(index, rays[0][window], rays[1][window])
+            stack[number] = to_host(fine.reshape(views.rows, steps[1], views.cols, steps[0]).mean(axis=(1, 3)))
         return stack
+
+    def _chords(self, index: int, intercepts: Array, directions: Array) -> Array:
+        """The density times the length within one ellipsoid."""
+        xp, to_ball = namespace(directions), like(self.to_ball[index].T, directions)
+        start, slope = (intercepts - like(self.centres[index], directions)) @ to_ball, directions @ to_ball
+        pairs = ((slope, slope), (start, slope), (start, start), (directions, directions))
+        rate, lead, offset, length = (xp.einsum("...i,...i", *pair) for pair in pairs)
+        return 2 * float(self.densities[index]) * xp.sqrt(xp.maximum(lead**2 - rate * (offset - 1), 0) * length) / rate
 
     def values(self, grid: Grid) -> np.ndarray:
         """Voxel values, each the mean of two points along every axis."""
@@ -124,15 +130,21 @@ def with_noise(projections: np.ndarray, rng: np.random.Generator, photons: float
     return noisy
 
 
+def in_true_frame(found: Views, true: Views, phantom: Phantom) -> Views:
+    """`found` under the pose, and in a cone beam the scale, that best matches `true`. No data can tell those."""
+    expected, anchors = true.locate(phantom.centres), np.array([found.cone, 1, 0, 0])[:, None]
+
+    def posed(pose: np.ndarray) -> Views:
+        turned = found.vectors @ Rotation.from_rotvec(pose[:3]).as_matrix() * (1 + pose[6] * found.cone)
+        return found.with_vectors(turned + anchors * pose[3:6])
+
+    return posed(least_squares(lambda pose: (posed(pose).locate(phantom.centres) - expected).ravel(), np.zeros(7)).x)
+
+
 def geometry_error(found: Views, true: Views, phantom: Phantom) -> float:
-    """RMS pixels between where the two put the phantom's features, after the best pose and scale."""
-    expected = true.locate(phantom.centres)
-
-    def misfit(pose: np.ndarray) -> np.ndarray:
-        points = Rotation.from_rotvec(pose[:3]).apply(phantom.centres) * (1 + pose[6] * true.cone) + pose[3:6]
-        return (found.locate(points) - expected).ravel()
-
-    return float(np.sqrt(4 * least_squares(misfit, np.zeros(7)).cost / expected.size))
+    """RMS pixels between where the two put the phantom's features, in the true frame."""
+    gaps = in_true_frame(found, true, phantom).locate(phantom.centres) - true.locate(phantom.centres)
+    return float(np.sqrt(2 * np.mean(gaps**2)))
 
 
 def pet_ring(radius: float, side: int, blocks: int = 8, planar: bool = False) -> tuple[np.ndarray, np.ndarray]:

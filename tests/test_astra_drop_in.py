@@ -87,7 +87,9 @@ def test_the_operator_serves_scipy_and_has_the_gradient(rng):
     operator, cotangent = ours.OpTomo(proj_geom, vol_geom), rng.random(shape)
     assert isinstance(operator, LinearOperator)
     measured = operator @ volume
-    assert inner(operator.H @ cotangent.ravel(), volume.ravel()) == pytest.approx(inner(measured, cotangent.ravel()), rel=1e-5)
+    assert inner(operator.H @ cotangent.ravel(), volume.ravel()) == pytest.approx(
+        inner(measured, cotangent.ravel()), rel=1e-5
+    )
     assert relative_error(operator @ lsqr(operator, measured, iter_lim=60)[0], measured) < 0.01
     expected = ours.geometry_gradient(volume, cotangent, proj_geom, vol_geom)
     np.testing.assert_allclose(operator.geometry_gradient(volume.ravel(), cotangent), expected)

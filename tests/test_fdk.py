@@ -71,7 +71,12 @@ CASES = {
     "cone short": {"shape": STACK, "turns": 0.6},
     "cone on its side": {"shape": STACK, "start": sideways},
     "cone curved": {"shape": STACK, "start": curved},
-    "parallel rolled": {"shape": STACK, "cone": False, "turns": 0.5, "start": lambda v: misaligned(v, detector_roll=0.15)},
+    "parallel rolled": {
+        "shape": STACK,
+        "cone": False,
+        "turns": 0.5,
+        "start": lambda v: misaligned(v, detector_roll=0.15),
+    },
 }
 
 
@@ -86,7 +91,9 @@ def test_an_off_centre_grid_in_another_unit_sees_the_same_object():
     scan = small_scan(STACK)
     whole = astra.fdk(scan.projections, *scan.geometry)
     scaled = write_views(scan.nominal.with_vectors(scan.nominal.vectors * 1e-3), 3)
-    part = astra.fdk(scan.projections, scaled, write_grid(Grid((1, 10, 7), (1e-3, 2e-3, 1e-3), (3.5e-3, 0.5e-3, 1.5e-3))))
+    part = astra.fdk(
+        scan.projections, scaled, write_grid(Grid((1, 10, 7), (1e-3, 2e-3, 1e-3), (3.5e-3, 0.5e-3, 1.5e-3)))
+    )
     assert relative_error(part * 1e-3, whole[9:10, 15:35:2, 24:31]) < 1e-4
 
 
@@ -119,7 +126,9 @@ def toolbox_fdk(stack, views, grid, weights, depth_weight):
     points, volume = np.stack([x, y, z], axis=-1).reshape(-1, 3), np.zeros(grid.shape)
     for view, image in enumerate(stack * weights @ ramp):
         col, row = (views[view : view + 1].locate(points)[0] + (np.array([views.cols, views.rows]) - 1) / 2).T
-        hats = [np.maximum(1 - np.abs(at[:, None] - np.arange(n)), 0) for at, n in ((row, views.rows), (col, views.cols))]
+        hats = [
+            np.maximum(1 - np.abs(at[:, None] - np.arange(n)), 0) for at, n in ((row, views.rows), (col, views.cols))
+        ]
         volume[6:10] += (np.sum(hats[0] @ image * hats[1], axis=1) * depth_weight(view, points)).reshape(x.shape)
     return volume
 
@@ -157,10 +166,14 @@ def tigres_fdk(proj, geo, angles, dowang):
 
 
 def breathing(views):
-    return misaligned(uneven(views), source_shift=np.outer(30 * np.cos(np.linspace(0, 2 * np.pi, len(views))), [0, 0, 1]))
+    return misaligned(
+        uneven(views), source_shift=np.outer(30 * np.cos(np.linspace(0, 2 * np.pi, len(views))), [0, 0, 1])
+    )
 
 
-@pytest.mark.parametrize("options", [{"start": half_fan}, {"start": breathing}, {"turns": 0.6}], ids=["offset", "uneven", "short"])
+@pytest.mark.parametrize(
+    "options", [{"start": half_fan}, {"start": breathing}, {"turns": 0.6}], ids=["offset", "uneven", "short"]
+)
 def test_prepared_projections_make_the_toolboxes_fdk_right(options):
     scan = small_scan(STACK, photons=1e9, cor=1.5, **options)
     proj_geom, vol_geom = write_views(scan.actual, 3), write_grid(scan.grid)

@@ -34,12 +34,21 @@ def pages(path, **options):
 
 def exchange(path):
     with h5py.File(path, "w") as file:
-        file.update({"exchange/data": SHADED, "exchange/data_white": FLAT, "exchange/data_dark": DARK, "exchange/theta": DEGREES})
+        file.update(
+            {
+                "exchange/data": SHADED,
+                "exchange/data_white": FLAT,
+                "exchange/data_dark": DARK,
+                "exchange/theta": DEGREES,
+            }
+        )
 
 
 def nxtomo(path):
     with h5py.File(path, "w") as file:
-        file["entry0/instrument/detector/data"] = np.concatenate([DARK, FLAT[:1], SHADED[:5], FLAT[1:], SHADED[5:], DARK])
+        file["entry0/instrument/detector/data"] = np.concatenate(
+            [DARK, FLAT[:1], SHADED[:5], FLAT[1:], SHADED[5:], DARK]
+        )
         file["entry0/instrument/detector/image_key"] = [2, 2, 1, *[0] * 5, 1, *[0] * 7, 3, 3]
         file["entry0/sample/rotation_angle"] = [0, 0, 0, *DEGREES[:5], 0, *DEGREES[5:], 0, 0]
         file["entry0/sample/rotation_angle"].attrs["units"] = np.bytes_("degree")

@@ -33,7 +33,10 @@ def test_angles_as_people_save_them(tmp_path, content):
     np.testing.assert_allclose(read_angles(write(tmp_path, content), None), np.radians(ANGLES))
 
 
-@pytest.mark.parametrize(("separator", "mark"), [(" ", "."), (",", "."), (", ", "."), ("\t", "."), (";", "."), (";", ","), ("\t", ","), ("  ", ",")])
+@pytest.mark.parametrize(
+    ("separator", "mark"),
+    [(" ", "."), (",", "."), (", ", "."), ("\t", "."), (";", "."), (";", ","), ("\t", ","), ("  ", ",")],
+)
 def test_vectors_as_people_save_them(tmp_path, separator, mark):
     lines = [separator.join(str(number).replace(".", mark) for number in row) for row in VECTORS]
     path = write(tmp_path, "\n".join(["My scan", separator.join("abcdef"), *lines, ""]))

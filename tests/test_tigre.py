@@ -13,7 +13,9 @@ from small_scans import STACK, jitter, small_scan
 
 from geograd.adapters import astra, tigre
 
-CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "data/tigre_rays.json").read_text())["cases"]}
+CASES = {
+    case["name"]: case for case in json.loads((Path(__file__).parent / "data/tigre_rays.json").read_text())["cases"]
+}
 DISPUTED = ["parallel_offDetector", "parallel_rot_euler"]
 
 
@@ -22,7 +24,9 @@ class UsersGeometry(SimpleNamespace):
 
 
 def geometry_of(name, **changes):
-    fields = {key: np.array(value) if isinstance(value, list) else value for key, value in CASES[name]["geometry"].items()}
+    fields = {
+        key: np.array(value) if isinstance(value, list) else value for key, value in CASES[name]["geometry"].items()
+    }
     return UsersGeometry(**fields | changes), np.array(CASES[name]["angles"])
 
 
@@ -99,12 +103,18 @@ def test_both_adapters_give_the_same_projections_of_an_off_centre_volume(rng, ki
 def test_a_pitch_that_varies_by_view_becomes_a_distance():
     proj_geom, vol_geom = tigre.to_astra(*geometry_of("combined_shared"))
     proj_geom["Vectors"][1, 6:] *= 1.2
-    assert_same_lines(np.swapaxes(tigre.to_rays(*tigre.from_astra(proj_geom, vol_geom)), 1, 2), astra.to_rays(proj_geom), 1e-9)
+    assert_same_lines(
+        np.swapaxes(tigre.to_rays(*tigre.from_astra(proj_geom, vol_geom)), 1, 2), astra.to_rays(proj_geom), 1e-9
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "index", "change", "reason"),
-    [("plain", (0, 8), 0.1, "skewed"), ("plain", (0, 11), 0.1, "pixels whose shape"), ("parallel_plain", (0, 2), 9, "tilted")],
+    [
+        ("plain", (0, 8), 0.1, "skewed"),
+        ("plain", (0, 11), 0.1, "pixels whose shape"),
+        ("parallel_plain", (0, 2), 9, "tilted"),
+    ],
 )
 def test_what_tigre_cannot_express_is_refused(name, index, change, reason):
     proj_geom, vol_geom = tigre.to_astra(*geometry_of(name))
@@ -163,7 +173,12 @@ def test_calibration_is_astras_in_the_users_own_class(cone, truth, recwarn):
     assert error < 0.05
     assert error == pytest.approx(scan.error(scan.calibrate().proj_geom), abs=0.005)
     assert np.abs(result.angles - angles).max() < 0.1
-    assert np.corrcoef(tigre.fdk(scan.stack, result.geo, result.angles, filter="ram_lak").ravel(), result.volume.ravel())[0, 1] > 0.98
+    assert (
+        np.corrcoef(tigre.fdk(scan.stack, result.geo, result.angles, filter="ram_lak").ravel(), result.volume.ravel())[
+            0, 1
+        ]
+        > 0.98
+    )
     if "detector_shift" not in truth:
         assert all(type(getattr(result.geo, name)) is float for name in ("DSO", "DSD", "COR"))
         assert all(getattr(result.geo, name).ndim == 1 for name in ("offOrigin", "offDetector", "rotDetector"))

@@ -46,10 +46,12 @@ def write_geometry(
     for name, values in fields.items():
         setattr(geo, name, _shared_if_constant(values, 1e-9 * (1 if name == "rotDetector" else length)))
     geo.mode, geo.accuracy = "cone" if views.cone else "parallel", getattr(geo, "accuracy", 0.5)
-    for noun, counts, steps in (("Voxel", grid.shape, grid.spacing), ("Detector", (views.rows, views.cols), pitch)):
-        counts, steps = np.array(counts), np.array(steps)[::-1].copy()
-        for prefix, value in (("n", counts), ("d", steps), ("s", counts * steps)):
-            setattr(geo, prefix + noun, value)
+    for noun, counts, steps in (
+        ("Voxel", grid.shape, np.array(grid.spacing)),
+        ("Detector", (views.rows, views.cols), pitch),
+    ):
+        for prefix, value in (("n", counts), ("d", steps[::-1]), ("s", np.multiply(counts, steps[::-1]))):
+            setattr(geo, prefix + noun, np.array(value))
     # check_geo leaves these behind, and would have them describe the old geometry.
     for name in ("angles", "n_proj"):
         if hasattr(geo, name):

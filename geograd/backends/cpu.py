@@ -15,7 +15,13 @@ from scipy import fft
 
 from geograd.arrays import Array, to_host
 
-_cpu: Any = import_module("geograd._cpu")
+try:
+    _cpu: Any = import_module("geograd._cpu")
+except ModuleNotFoundError:
+    raise ImportError(
+        "geograd's kernels are not built here. In a checkout, install with `pip install -e .`, or leave the folder"
+    ) from None
+
 _CELLS_PER_THREAD = 50_000_000  # under a second of the slowest vector kernel
 _BYTES_PER_LAUNCH = 2**27
 
@@ -55,7 +61,7 @@ class CpuBackend:
         return nullcontext()
 
     def asarray(self, array: Array, dtype: DTypeLike = "f4") -> Array:
-        return np.require(to_host(array), dtype, "CA")
+        return np.require(to_host(array), dtype, ["C", "A"])
 
     def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
         launch = _cpu.Launch(dim, degree, self.threads, self.instructions)

@@ -28,7 +28,9 @@ def centroid_shifts(exposure: Exposure, views: Views, orbit: Orbit) -> tuple[np.
             profiles[axis].append(mass.sum(axis=axis))
             rims[view, axis] = np.percentile(lines[[0, -1]], 95, axis=1).max()
     places = (images.cols, images.rows)
-    found = np.column_stack([np.array(p) @ at / np.maximum(np.sum(p, axis=1), 1e-9) for p, at in zip(profiles, places, strict=True)])
+    found = np.column_stack(
+        [np.array(p) @ at / np.maximum(np.sum(p, axis=1), 1e-9) for p, at in zip(profiles, places, strict=True)]
+    )
     whole = (rims < _RIM)[good].mean(axis=0)
     # A long object's slices stay in view only if the beam neither climbs nor leans.
     climb = np.ptp(dot(orbit.pivots(views), orbit.axis)) / orbit.pixel_size(views)[1 - turning]

@@ -76,7 +76,7 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
             open_names.append(name)
     if open_names:
         listed = ", ".join(open_names[:8]) + (f" and {len(open_names) - 8} more" if len(open_names) > 8 else "")
-        yield f"The data do not determine {listed}: other values would fit as well. Consider fewer parameters in `free`."
+        yield f"The data do not determine {listed}: other values would fit as well. Consider freeing less."
 
 
 def about_direction(solver: Solver, stage: Stage) -> Iterator[str]:

@@ -33,7 +33,10 @@ class Imaging:
         coarse, backend = self.coarse_grid, choose_backend(self.device)
         upright = resample(self.coarse, coarse, coarse, self.pose)
         with backend.activate():
-            projector, residual = view_projector(self._binned(views), coarse, 1, backend), np.empty_like(self.images.values)
+            projector, residual = (
+                view_projector(self._binned(views), coarse, 1, backend),
+                np.empty_like(self.images.values),
+            )
             if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
                 missing = self.images.values.mean() - projector.project(upright, residual).mean()
                 upright = upright + missing / projector.project(np.ones_like(upright), residual).mean()

@@ -168,5 +168,6 @@ def _bin(block: np.ndarray, binning: tuple[int, int]) -> np.ndarray:
         if step > 1:
             lines = np.moveaxis(block, axis, 0)
             first, length = len(lines) % step // 2, len(lines) // step * step
-            block = np.moveaxis(sum(lines[first + k : first + length : step] for k in range(step)) / step, 0, axis)
+            parts = [lines[first + k : first + length : step] for k in range(step)]
+            block = np.moveaxis(sum(parts[1:], parts[0]) / step, 0, axis)
     return block

@@ -40,7 +40,7 @@ class Motion:
         return float(np.sqrt(max(step @ force - pose @ self._pose_inverse @ pose, 0) / len(self._shifts)))
 
     def imitate(self, shifts: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, float]:
-        """The likeliest step, under a prior of `width`, that shifts the views by (views, 2); and the share it misses."""
+        """The likeliest step, under a prior of `width`, that makes (views, 2) shifts; and the share it misses."""
         force = self.pull(np.broadcast_to(shifts[:, None], self.places.shape))
         step = self.solve(np.where(np.isinf(width), 1e9, (0.05 * np.min(width) / width) ** 2), force)
         wanted = float(np.sum(shifts**2))

@@ -15,7 +15,7 @@ from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.orbit import dot, unit
 from geograd.projector.splines import b_spline, to_coefficients
 
-_TRUNCATION_PADDING = 1.5
+_TRUNCATION_PADDING = 1.3  # more room costs more resolution than it gains
 _SELDOM_SEEN = 0.35  # of the rays that meet the best seen voxel in the same line
 _CARVING_POINTS = {2: 128, 3: 32}  # along each axis
 
@@ -78,7 +78,7 @@ def occupied_box(shadows: np.ndarray, views: Views, within: Box, ndim: int, thre
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     places, outside = views.locate(points), np.zeros((len(views), len(points)), bool)
     for axis, count in enumerate((views.cols, views.rows)[: ndim - 1]):
-        filled = (shadows > threshold).any(axis=1 + axis)
+        filled = shadows.max(axis=1 + axis) > threshold
         pixel = count / filled.shape[1]
         for side, line in ((-1, filled), (1, filled[:, ::-1])):
             empty = np.argmax(line, axis=1)

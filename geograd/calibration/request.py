@@ -48,7 +48,7 @@ class Request:
         basis: str | None = None,
         effort: float,
     ) -> Request:
-        """`stack`, `weights` and `volume` are already in geograd's layout; `read_vectors` takes the user's rows to it."""
+        """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
         names, own = _check_free(free, views, grid)
         if own is not None:
             function = own.function

@@ -84,7 +84,9 @@ class Schedule:
 
     def cost(self, factor: float, grid: Grid, pixels: int) -> float:
         """The voxels that each view's rays cross, which in a helical scan are not all, and its filtering."""
-        return len(self.views(factor, self.every_view)) * (min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels)
+        return len(self.views(factor, self.every_view)) * (
+            min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels
+        )
 
     @property
     def first_factor(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -91,9 +91,8 @@ class Solver:
         while True:
             stage = self.stage(factor, self._chosen(factor), self.degree, stages[-1] if stages else None)
             share = 1.0 if last else min(self._cost(factor) / self.schedule.work, 0.5)
-            self._refine(
-                stage, first=not stages, last=last, report=lambda done, share=share: report(share * (0.3 + 0.7 * done))
-            )
+            for done in self._refine(stage, first=not stages, last=last):
+                report(share * (0.3 + 0.7 * done))
             self.point = least_motion(self.unknowns, self.point, self.width)
             stages.append(stage)
             points.append(self.point.copy())
@@ -103,7 +102,9 @@ class Solver:
                 self._carve(stage.level.grid)
             factor, last = self._next_factor(factor, len(stages))
 
-    def stage(self, factor: float, chosen: np.ndarray, degree: int, previous: Stage | None = None, margin: float = 0) -> Stage:
+    def stage(
+        self, factor: float, chosen: np.ndarray, degree: int, previous: Stage | None = None, margin: float = 0
+    ) -> Stage:
         unknowns, backend = self.unknowns, self.backend
         sampling, grid = self._layout(factor, chosen, margin)
         level = Level(
@@ -156,12 +157,10 @@ class Solver:
         level, problem = final.level, final.problem
         start = np.where(np.isinf(self.width), self.point, 0)
         self.aim(level, start)
-        return final.relative(
-            copy(problem).fit_volume(self.still, 6)
-        )
+        return final.relative(copy(problem).fit_volume(self.still, 6))
 
-    def _refine(self, stage: Stage, first: bool, last: bool, report: Callable[[float], None]) -> None:
-        """Rounds of joint descent. Between them the geometry is linearized anew and the weights are revised."""
+    def _refine(self, stage: Stage, first: bool, last: bool) -> Iterator[float]:
+        """Rounds of joint descent, each with a new linearization and weights. Yields the share done."""
         rounds = [8, 10, 15, 30] if first else [8, 50] if last else [10, 30]
         tolerance = stage.factor * (0.0004 if last else 0.004)
         self._fit_volume(stage, 8 if first else 4)
@@ -177,7 +176,7 @@ class Solver:
                 recent.append(step)
                 stage.history.append(stage.relative(loss))
                 stage.movement = self.motion.rms(step - recent[0])
-                report(min((sum(rounds[:number]) + count) / sum(rounds), 1))
+                yield min((sum(rounds[:number]) + count) / sum(rounds), 1)
                 if count >= _WINDOW and stage.movement < tolerance:
                     break
             self.point = self.point + recent[-1]
@@ -208,7 +207,7 @@ class Solver:
             factor,
             unknowns.planar,
             chosen,
-            self.exposure.edges.any(axis=1)[::-1],
+            self.exposure.edges[::-1].max(axis=1),
         )
         sizes = orbit.pixel_size(views) * sampling.factors
         spacing = np.where(np.abs(orbit.axis) > 0.99, sizes[1 - turning], sizes[turning])

@@ -17,7 +17,7 @@ _MISSED = 0.1  # the share of a shift that the unknowns may fail to make
 
 
 def find_start(solver: Solver) -> bool:
-    """Move the solver's point as near as the quickest method that applies can; return whether a search hit its bound."""
+    """Move the solver's point by the quickest method that applies; return whether a search hit its bound."""
     unknowns, motion = solver.unknowns, solver.motion
     views, orbit = unknowns.views(solver.point), unknowns.orbit
     turning, reach = int(orbit.across_rows), solver.schedule.first_factor

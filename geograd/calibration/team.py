@@ -30,7 +30,8 @@ class Team:
     def __init__(self, comm: Any = None) -> None:
         if comm is not None and not all(hasattr(comm, name) for name in ("Get_rank", "Get_size", "allgather")):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         # This wrapper sends arrays without copying them, and past 2 GiB.
         self._comm: Any = import_module("mpi4py.util.pkl5").Intracomm(comm) if self.size > 1 else None
 

@@ -18,12 +18,12 @@ from geograd.calibration.joint import Jacobian, JointProblem, Prior, geometry_so
 
 _ITERATIONS = 20
 _MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are resampled
-_ABSORBED = 1.5  # the residual's variance is short of the noise's by what the volume has fitted
-DUMP=[]
-VAR=[]
+# The residual's variance is short of the noise's by what the volume, and per-view parameters, have fitted.
+_ABSORBED, _ABSORBED_PER_VIEW = 1.5, 1.8
 _PATCH = 4  # pixels, over which the blur makes errors alike
-_LIKENESS = 0.95
-_LEVEL_SHARE = 0.3  # of the last change between levels, taken as still to come
+_LIKENESS = 0.95  # the share of a change in the image that counts as undoing it
+# The shares of the last change between levels that are taken as still to come.
+_SHARED_SHARE, _PER_VIEW_SHARE = 0.1, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +48,11 @@ def standard_errors(
     variance = np.zeros(len(spread))
 
     if len(shared) <= _MOST_EXACT:
-        variance[shared] = [_variance_of(index, problem, here, spread) for index in shared]
+        variance[shared] = [_variance_of(index, problem, here, spread) for index in shared.tolist()]
     else:
         forces = here.prior.stiffness * spread * rng.normal(size=(12, len(spread)))
         variance[shared] = np.mean([_resample(problem, here, force, rng)[shared] ** 2 for force in forces], axis=0)
-    DUMP.extend((np.array([i]), variance[[i]], abs(level_change[i]), None) for i in shared)
-    variance[shared] += (_LEVEL_SHARE * level_change[shared]) ** 2
+    variance[shared] += (_SHARED_SHARE * level_change[shared]) ** 2
 
     if sets:
         variance[per_view] = _per_view_variance(problem, here, sets, spread, level_change)[per_view]
@@ -88,8 +87,7 @@ def _per_view_variance(
         # Two draws say little about one view, so the set shares their variance, by each view's curvature.
         shape = np.minimum(0.5 + 0.5 * slack[members] / np.median(slack[members]), 10)
         pooled = np.mean([draw[members] ** 2 / shape for draw in draws])
-        DUMP.append((members, variance[members] + shape * pooled, _rms(relative(level_change)[members]), relative))
-        variance[members] += shape * pooled + (_LEVEL_SHARE * _rms(relative(level_change)[members])) ** 2
+        variance[members] += shape * pooled + (_PER_VIEW_SHARE * _rms(relative(level_change)[members])) ** 2
     return variance
 
 
@@ -116,15 +114,20 @@ def _variance_of(index: int, problem: JointProblem, here: Linearization, spread:
         if len(history) > _ITERATIONS or (len(history) > 4 and history[-4] > 0.9 * history[-1]):
             break
     scores = to_host(problem.measurement.weigh(modelled) * here.residual).astype(float)
+    by_patch, fixed = (
+        float(np.sum(np.bincount(_patches(part.shape).ravel(), part.ravel()) ** 2))
+        for part in (scores, scores.sum(axis=0, keepdims=True))
+    )
+    # Noise scatters alike by patch and by view, while the grid's own error largely cancels within a view.
     # A fault of the detector is the same in every view, so its scores add up before they are squared.
-    scatter, fixed = (float(np.sum(np.bincount(_patches(s.shape).ravel(), s.ravel()) ** 2)) for s in (scores, scores.sum(axis=0, keepdims=True)))
-    return max(_ABSORBED * scatter, fixed / 2) + float(np.sum((here.prior.stiffness * spread * change) ** 2))
+    scatter = min(by_patch, float(np.sum(scores.reshape(len(scores), -1).sum(axis=1) ** 2)))
+    return max(_ABSORBED * scatter, fixed / 4) + float(np.sum((here.prior.stiffness * spread * change) ** 2))
 
 
 def _resample(problem: JointProblem, here: Linearization, force: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The solution's change under the residual with each patch's sign drawn anew, and a `force` from the prior."""
     patches = _patches(here.residual.shape)
-    signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
+    signs = (np.sqrt(_ABSORBED_PER_VIEW) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
     weighted = problem.measurement.weigh(here.residual) * like(signs, here.residual)
     responses = problem.respond(here.jacobian, here.prior, here.curvature, weighted, force)
     changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]

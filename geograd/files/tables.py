@@ -34,7 +34,8 @@ def read_table(path: Path, expected: str, accept: Callable[[np.ndarray], np.ndar
     refused if they differ and both make sense.
     """
     lines, remarks = _content(path)
-    readings, faults = [], []
+    readings: list[np.ndarray] = []
+    faults = []
     for split in (_with_decimal_points, _with_decimal_commas):
         try:
             table = _parse(lines, split)

@@ -1,0 +1,70 @@
+"""The examples and the code in the README and the docs, run as a user would."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def number(pattern, text):
+    return float(re.search(pattern.replace("#", r"(-?[\d.]+)"), text)[1])
+
+
+@pytest.mark.parametrize(
+    "script", ["astra_drop_in.py", "astra_plugin.py", "tigre_conversion.py", "calibrate_then_fdk.py"]
+)
+def test_the_short_examples_find_the_axis(run, script):
+    if "plugin" in script:
+        pytest.importorskip("astra")
+    assert number("cor +#", run(script)) == pytest.approx(2.5, abs=0.02)
+
+
+def test_adam_lowers_the_geometry_error(run):
+    pytest.importorskip("torch")
+    printed = run("torch_adam.py", "--size", "20", "--steps", "40")
+    assert number("Adam +#", printed) < 0.3 * number("nominal +#", printed)
+
+
+@pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
+@pytest.mark.parametrize(
+    ("line", "error", "limit"),
+    [
+        ("paper_jitter.py --size 16 --jitters 1", "# px", 0.1),
+        ("paper_splines.py --size 14 --jitter 1", "quadratic +geometry error #", 0.05),
+        ("paper_pet.py --size 40 --lines 20000", "# after\n$", 0.3),
+    ],
+)
+def test_the_papers_experiments_at_a_small_size(run, line, error, limit):
+    assert number(error, run(*line.split())) < limit
+    assert Path(line.split()[0]).with_suffix(".png").stat().st_size > 10_000
+
+
+@pytest.mark.usefixtures("run")
+@pytest.mark.parametrize("page", ["README.md", "docs/calibration.md", "docs/projection.md"])
+def test_the_code_in_the_docs(page):
+    import sample_scan
+
+    names = {name: getattr(sample_scan, name) for name in ("projections", "proj_geom", "vol_geom")}
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+    if page == "README.md":
+        assert names["result"].values["cor"] == pytest.approx(2.5, abs=0.02)
