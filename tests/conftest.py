@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -8,6 +9,9 @@ from hypothesis import HealthCheck, settings
 
 from geograd.backends import cuda
 from geograd.backends.cpu import _cpu
+
+# The tests' scans are too small for threads to pay, so the cores go to pytest-xdist instead.
+os.environ.setdefault("GEOGRAD_THREADS", "1")
 
 settings.register_profile(
     "seeded",

@@ -19,7 +19,8 @@ def reference_projections(volume, proj_geom, vol_geom, basis):
 
 @pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize("kind", TYPES)
-def test_projection_matches_the_reference_and_its_adjoint(rng, kind, basis):
+def test_projection_matches_the_reference_and_its_adjoint(rng, kind, basis, monkeypatch):
+    monkeypatch.setenv("GEOGRAD_THREADS", "3")
     proj_geom, vol_geom, volume, shape = example(kind, rng)
     before = copy.deepcopy((proj_geom, vol_geom, volume))
     forward, values = project(volume, proj_geom, vol_geom, basis=basis), rng.uniform(size=shape)

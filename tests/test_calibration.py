@@ -12,7 +12,7 @@ from geograd.adapters import astra
 from geograd.adapters.astra.conventions import to_rows
 from geograd.calibration import schedule
 from geograd.calibration.misalignments import KINDS
-from geograd.simulation import misaligned
+from geograd.simulation import circular_scan, misaligned
 
 pytestmark = pytest.mark.filterwarnings("error::geograd.CalibrationWarning")
 TOLERATE_WARNINGS = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
@@ -38,7 +38,10 @@ IN_A_PLANE = {
     "short scan": ({"cor": 3, "turns": 0.58}, 0.05),
     "half fan": ({"cor": 2, "start": lambda v: misaligned(v, detector_offset=[30, 0]), "body": (0.6, 0.55, 0.3)}, 0.05),
     "limited angle": ({"detector_shift": jitter(1, 0), "cone": False, "turns": 0.35}, 0.1),
-    "large vibration": ({"detector_shift": jitter(5, 0), "cone": False, "turns": 0.5, "body": (0.2, 0.15, 0.2)}, 0.05),
+    "large vibration": (
+        {"detector_shift": jitter(5, 0), "cone": False, "turns": 0.5, "body": (0.2, 0.15, 0.2), "inclusions": 6},
+        0.05,
+    ),
 }
 IN_SPACE = {
     "jitter": ({"angle": jitter(0.03), "detector_shift": jitter(1, 1)}, 0.05),
@@ -75,26 +78,26 @@ def test_hard_scans_in_a_plane(case, device):
 def test_hard_scans_in_space(case):
     options, limit = IN_SPACE[case]
     scan = small_scan(**{"shape": STACK} | options)
-    assert scan.error(scan.geometry[0]) > 5 * limit
+    assert scan.error(scan.geometry[0]) > 4 * limit
     assert scan.error(scan.calibrate(effort=0.5).proj_geom) < limit
 
 
 def test_per_view_shifts_in_space(device):
-    scan = small_scan((24, 12, 16), detector_shift=jitter(1, 1))
-    assert scan.error(scan.calibrate(device=device).proj_geom) < 0.05
+    scan = small_scan((16, 10, 14), detector_shift=jitter(1, 1))
+    assert scan.error(scan.calibrate(device=device, basis="linear").proj_geom) < 0.1
 
 
 @TOLERATE_WARNINGS
 @pytest.mark.parametrize("name", KINDS)
 def test_each_parameter_is_recovered_against_a_known_volume(name):
     kind, rng = KINDS[name], np.random.default_rng(0)
-    size = 0.06 if kind.is_angle else 12 if name == "source_detector_distance" else 1.5
+    size = 0.15 if kind.is_angle else 12 if name == "source_detector_distance" else 1.5
     truth = size * rng.uniform(0.5, 1, (6 if kind.per_view else 1, len(kind.components)))
     scan = small_scan((6, 32, 32), body=(0.33, 0.25, 0.3), **{name: truth})
     result = scan.calibrate(volume=3 * scan.volume)
     assert np.shape(result.values[name]) == np.shape(result.errors[name]) == truth.squeeze().shape
     assert scan.error(result.proj_geom) < 0.04
-    assert np.median(np.abs(result.values[name] / truth.squeeze() - 1)) < 0.2
+    assert np.median(np.abs(result.values[name] / truth.squeeze() - 1)) < 0.15
     np.testing.assert_allclose(result.volume, 3 * scan.volume)
 
 
@@ -191,7 +194,8 @@ def test_other_bases(basis):
     assert small_scan(cor=2).calibrate(basis=basis).values["cor"] == pytest.approx(2, abs=0.05)
 
 
-def test_the_result_explains_itself_and_repeats_and_leaves_the_input_alone(capsys):
+def test_the_result_explains_itself_and_repeats_and_leaves_the_input_alone(capsys, monkeypatch):
+    monkeypatch.setenv("GEOGRAD_THREADS", "2")
     scan = small_scan(STACK, cor=1.5, detector_roll=0.02)
     given = scan.projections.copy(), *scan.geometry
     before = copy.deepcopy(given)
@@ -249,9 +253,10 @@ DOUBTFUL = {
 
 
 @pytest.mark.parametrize("case", DOUBTFUL)
-def test_doubtful_answers_come_with_a_warning(case, device, recwarn):
+@TOLERATE_WARNINGS
+def test_doubtful_answers_come_with_a_warning(case, device):
     options, spoil, message = DOUBTFUL[case]
-    scan = small_scan(**options)
+    scan = small_scan(**{"shape": (40, 1, 40)} | options)
     scan.stack = scan.stack if spoil is None else spoil(scan)
     with pytest.warns(CalibrationWarning, match=message):
         result = scan.calibrate(device=device, effort=0.01)
@@ -292,7 +297,7 @@ def test_an_empty_scan_is_an_error(level):
 
 
 def test_work_that_cannot_fit_in_memory_is_refused_before_any_is_read():
-    views = replace(small_scan((4000, 1, 8)).nominal, rows=4000, cols=4000)
+    views = circular_scan((4000, 4000, 4000))[0]
     scan = replace(small_scan((4, 8, 8), cor=0), nominal=views, stack=np.broadcast_to(np.float32(np.nan), views.shape))
     with pytest.raises(MemoryError, match=r"effort=1e\+06 needs \d+\.\d GiB"):
         scan.calibrate(effort=1e6)

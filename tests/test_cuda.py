@@ -50,10 +50,10 @@ def test_device_arrays_stay_on_their_own_device(rng, cupy, kind):
 
 
 def test_a_calibration_and_its_fdk_run_on_device_arrays(cupy):
-    views, grid = circular_scan((32, 12, 20))
+    views, grid = circular_scan((20, 10, 16))
     actual, phantom = (
         misaligned(views, cor=1.3, detector_roll=0.02),
-        Phantom.random(np.random.default_rng(0), (7, 6, 4)),
+        Phantom.random(np.random.default_rng(0), (5.5, 4.5, 3.5)),
     )
     projections, vol_geom = phantom.scan(actual).swapaxes(0, 1), write_grid(grid)
     options = {"free": ["cor", "detector_roll"], "progress": False}

@@ -9,7 +9,7 @@ import pytest
 from geograd.backends import cuda
 
 nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="CuPy is not installed")
-pytestmark = pytest.mark.cuda
+pytestmark = [pytest.mark.cuda, pytest.mark.xdist_group("nvrtc")]
 
 VARIANTS = list(product([2, 3], [0, 1, 2], [70, 90]))
 KERNELS = re.findall(r"^GG_KERNEL (\w+)", cuda.source(), re.M)

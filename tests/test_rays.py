@@ -55,6 +55,18 @@ class TestIdentities:
         assert abs(inner(back, volume) - inner(forward, values)) < 1e-5 * np.linalg.norm(forward)
 
 
+@pytest.mark.usefixtures("every_build")
+@pytest.mark.parametrize("shape", [(40, 90, 100), (3, 300, 310), (500, 520)])
+@pytest.mark.parametrize("basis", BASES)
+def test_threads_that_share_a_large_volume_in_slabs_give_one_threads_adjoint(rng, shape, basis, monkeypatch):
+    grid, results = Grid(shape), []
+    rays, values = random_rays(rng, grid, 200), rng.normal(size=200)
+    for threads in ("1", "6"):
+        monkeypatch.setenv("GEOGRAD_THREADS", threads)
+        results.append(geograd.backproject(values, *rays, basis=basis, grid=grid))
+    assert relative_error(*results) < 1e-4
+
+
 @st.composite
 def awkward_cases(draw):
     """Rays through knots and cell centres along axes and diagonals: in planes, on edges, at corners, or outside."""

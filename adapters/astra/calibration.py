@@ -22,7 +22,7 @@ from geograd.calibration.storage import read_result
 class Calibration(ScanResult):
     """A calibrated scan in ASTRA's form. `print` it for a summary; docs/results.md lists all that it holds."""
 
-    _placement: Placement = Placement()
+    _placement: Placement
 
     @cached_property
     def proj_geom(self) -> dict[str, Any]:
@@ -88,4 +88,4 @@ def calibrate(
 
 def load(path: str | os.PathLike[str]) -> Calibration:
     """A calibration that either adapter or the command line saved."""
-    return Calibration._extend(read_result(path))
+    return Calibration._extend(read_result(path), _placement=Placement())

@@ -16,7 +16,7 @@ from geograd.calibration.uncertainty import Linearization
 from geograd.geometry.orbit import dot
 
 _POOR_FIT = 0.25  # the residual's size against the data's
-_UNPREDICTABLE = 0.55  # likewise, for views that the volume was not fitted to
+_UNPREDICTABLE = 0.35  # likewise, for views that the volume was not fitted to
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
@@ -46,7 +46,10 @@ def about_fit(solver: Solver, stage: Stage, coarse: float, on_bound: bool) -> It
             f"The best fit leaves {residual:.0%} of the signal unexplained, so no value can be trusted. The data may "
             "be noise, or the geometry wrong in a way that `free` does not cover."
         )
-    if on_bound:
+    if on_bound or (
+        abs(solver.axis_share()) > 0.47
+        and abs(solver.unknowns.orbit.axis_pixel(solver.unknowns.nominal)) < 0.45 * solver.schedule.width
+    ):
         yield "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."
     if stage.movement > _UNSETTLED * stage.factor:
         yield f"The fit did not converge: the geometry was still moving by {stage.movement:.2g} pixels when it stopped."
@@ -71,7 +74,7 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
     for name, members, per_view in named:
         # Noise gives the volume a texture, and with it a curvature that means nothing.
         invisible = change[members].sum() <= floor * travel[members].sum()
-        limit = 0.3 * here.prior.width[members[0]] if per_view else _UNCERTAIN
+        limit = 0.3 * max(here.prior.width[members[0]], _UNCERTAIN) if per_view else _UNCERTAIN
         if invisible or np.median(errors[members]) > limit:
             open_names.append(name)
     if open_names:
@@ -79,11 +82,13 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
         yield f"The data do not determine {listed}: other values would fit as well. Consider freeing less."
 
 
-def about_direction(solver: Solver, stage: Stage) -> Iterator[str]:
+def about_direction(solver: Solver, coarse: Stage) -> Iterator[str]:
     """A cone beam that turns the other way is, up to a mirror image of the object, one whose ends are swapped."""
-    unknowns, level, orbit = solver.unknowns, stage.level, solver.unknowns.orbit
+    unknowns, orbit = solver.unknowns, solver.unknowns.orbit
     if not unknowns.nominal.cone or solver.known is not None:
         return
+    stage = solver.stage(coarse.factor, solver.schedule.views(coarse.factor, every_view=False), solver.degree, coarse)
+    level = stage.level
 
     def loss(point: np.ndarray, swapped: bool, iterations: int) -> float:
         solver.aim(level, point)

@@ -15,6 +15,7 @@ from geograd.geometry import Grid
 from geograd.projector.rays import backproject, project, ray_gradients
 
 _STEP = 1e-2
+_OUTLYING = 1.5  # times the RMS residual
 
 
 class Poses:
@@ -84,12 +85,18 @@ class Lines:
         self, values: np.ndarray, weights: np.ndarray, pairs: np.ndarray, grid: Grid, basis: str, backend: Backend
     ) -> None:
         self.data, self._weights = backend.asarray(values), backend.asarray(weights)
+        self._given = self._weights
         self._pairs, self._backend, self._per_length = pairs, backend, 1 / min(grid.spacing)
         self._ends = [backend.asarray(end, "i8") for end in pairs.T]
         self._options: dict[str, Any] = {"grid": grid, "basis": basis, "device": backend.name}
 
     def aim(self, poses: Poses, point: np.ndarray) -> None:
         self._elements, self._tangents = poses.tangents(point)
+
+    def adapt(self, residual: Array) -> None:
+        """Distrust the lines that fit worst. They mostly graze edges that the grid cannot hold."""
+        squared = self._given * residual * residual
+        self._weights = self._given / (1 + squared / max(_OUTLYING**2 * float(squared.mean()), 1e-30))
 
     def relative(self, loss: float) -> float:
         return float(np.sqrt(max(2 * loss, 0) / inner(self.data, self.weigh(self.data))))

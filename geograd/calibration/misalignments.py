@@ -63,17 +63,17 @@ def misalign(views: Views, orbit: Orbit, values: Mapping[str, np.ndarray]) -> np
     if "cor" in values:
         vectors[:, points] -= (values["cor"] * orbit.sideways)[:, None]
     if "axis_tilt" in values:
-        vectors = turn(vectors, views.cone, -values["axis_tilt"] * orbit.sideways, orbit.pivots(views))
+        vectors = _turn(vectors, views.cone, -values["axis_tilt"] * orbit.sideways, orbit.pivots(views))
     if "angle" in values:
-        vectors = turn(vectors, views.cone, values["angle"] * orbit.axis, orbit.point)
+        vectors = _turn(vectors, views.cone, values["angle"] * orbit.axis, orbit.point)
     if "object_shift" in values:
         vectors[:, points] -= values["object_shift"][:, None]
     if "object_rotation" in values:
-        vectors = turn(vectors, views.cone, -values["object_rotation"], orbit.point)
+        vectors = _turn(vectors, views.cone, -values["object_rotation"], orbit.point)
     return vectors
 
 
-def turn(vectors: np.ndarray, cone: bool, rotations: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+def _turn(vectors: np.ndarray, cone: bool, rotations: np.ndarray, pivots: np.ndarray) -> np.ndarray:
     """Whole views, each turned by its rotation vector about its pivot."""
     anchors = np.array([cone, 1, 0, 0])[:, None] * pivots.reshape(-1, 1, 3)
     return _rotate(vectors - anchors, rotations) + anchors

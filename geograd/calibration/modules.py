@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,20 +12,11 @@ from threadpoolctl import threadpool_limits
 from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
 from geograd.backends import choose_backend
 from geograd.calibration.findings import Findings, announce
-from geograd.calibration.joint import JointProblem, Prior, inner
-from geograd.calibration.lines import Lines, Poses
-from geograd.calibration.region import Box, affine_map, regrid, resample
-from geograd.calibration.uncertainty import Linearization, standard_errors
-from geograd.calibration.volume_terms import VolumeTerms
+from geograd.calibration.line_solver import LineData, LineSolver
+from geograd.calibration.lines import Poses
 from geograd.geometry import Grid
 from geograd.progress import Progress
-from geograd.projector.splines import degree_of, to_values
-
-_COARSEST = 10  # voxels across the first level
-_GROWTH = 1.5
-_LINES_PER_VOXEL = 6
-_FEWEST_LINES = 40_000
-_WORK = 6e6  # cells crossed per iteration at the last level
+from geograd.projector.splines import degree_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +46,7 @@ def calibrate_modules(
 ) -> ModuleCalibration:
     """Find each module's pose from line integrals between elements, apart from the pose of the whole.
 
-    values: (lines,) integrals of an activity that is not negative and lies within `grid`.
+    values: (lines,) integrals of an activity that lies within `grid`.
     pairs: (lines, 2) numbers of the two elements that each line joins.
     elements: (n, 3) nominal positions, or (n, 2) in a plane.
     modules: (n,) number of each element's module, from 0.
@@ -64,79 +55,32 @@ def calibrate_modules(
     data, ends, places, owners, trust = _checked(values, pairs, elements, modules, weights, grid)
     degree, effort, backend = degree_of(basis), positive_number("effort", effort), choose_backend(device, values)
     poses, scale = Poses(places, owners, min(grid.spacing), rotate), float(np.abs(data).max())
-    point, still = np.zeros(poses.size), np.zeros(poses.size)
-    width = np.where(poses.is_whole, np.inf, 0.1 * max(grid.shape))
-    order, history, levels = np.random.default_rng(0).permutation(len(data)), [], _levels(grid, len(data), effort)
-    volume = np.zeros(levels[0][0].shape, np.float32)
-
+    solver = LineSolver(LineData(data / scale, trust, ends), poses, grid, degree, effort, backend)
     with threadpool_limits(1, "blas"), backend.activate(), Progress("Calibrating", progress) as bar:
-        for number, (level, count) in enumerate(levels):
-            # Neighbouring lines are alike, which vector instructions and warps both gain from.
-            chosen, earlier = np.sort(order[:count]), point
-            lines = Lines(data[chosen] / scale, trust[chosen], ends[chosen], level, basis, backend)
-            lines.aim(poses, point)
-            start = backend.asarray(regrid(volume, levels[max(number - 1, 0)][0], level, degree, basis))
-            problem = JointProblem(lines, start, VolumeTerms(lines, start, still, positive=True))
-            problem.fit_volume(still, 6)
-            for iterations in (10, 20) if number else (10, 15, 20):
-                here = _linearize(lines, problem, point, width)
-                steps, losses = zip(*problem.fit_both(here.prior, here.curvature, iterations), strict=True)
-                history += [lines.relative(loss) for loss in losses]
-                point = point + steps[-1]
-                lines.aim(poses, point)
-            volume = to_host(problem.volume)
-            bar.part(0, 0.8)(((number + 1) / len(levels)) ** 3)
-        errors = standard_errors(problem, _linearize(lines, problem, point, width), poses.sets(), point - earlier)
-        lines.aim(poses, np.where(poses.is_whole, point, 0))
-        before = lines.relative(problem.fit_volume(still, 10))
-
-    coarse = to_values(volume, basis) * np.float32(scale / min(level.spacing))
-    resampled = resample(coarse, level, grid, affine_map(poses.to_volume_frame(point, np.eye(4, 3))))
-    found = poses.named(point)
+        solver.run(bar.part(0, 0.8))
+        errors, volume, before = solver.errors(), solver.values() * np.float32(scale), solver.starting_residual()
+    found = poses.named(solver.point)
     result = ModuleCalibration(
         found,
         poses.named(errors),
         {name: "length" if name == "module_shift" else "rad" for name in found},
         before,
-        history[-1],
-        np.array(history),
-        tuple(_warnings(history[-1], poses, errors)),
-        poses.elements(point),
-        like(resampled, values),
+        solver.history[-1],
+        np.array(solver.history),
+        tuple(_warnings(solver.history[-1], poses, errors)),
+        poses.elements(solver.point),
+        like(volume, values),
     )
     announce(result)
     return result
 
 
-def _linearize(lines: Lines, problem: JointProblem, point: np.ndarray, width: np.ndarray) -> Linearization:
-    modelled, jacobian = lines.linearize(problem.volume, np.zeros_like(point))
-    residual = modelled - lines.data
-    noise = max(inner(residual, lines.weigh(residual)) / residual.size, 1e-14)
-    return Linearization(residual, jacobian, jacobian.curvature(), Prior(point, width, noise))
-
-
-def _levels(grid: Grid, available: int, effort: float) -> list[tuple[Grid, int]]:
-    """Ever finer grids, each with its number of lines, while the lines and the work allow."""
-    levels: list[tuple[Grid, int]] = []
-    spacing = max(grid.extent.max() / _COARSEST, _GROWTH * min(grid.spacing))
-    while spacing > 0.8 * min(grid.spacing):
-        level = Box.of(grid).grid(np.full(3, spacing), grid.ndim)
-        wanted = _LINES_PER_VOXEL * math.prod(level.shape)
-        if len(levels) > 1 and (wanted > 3 * available or wanted * max(level.shape) > _WORK * effort):
-            break
-        levels.append((level, min(available, max(wanted, round(_FEWEST_LINES * effort)))))
-        spacing /= _GROWTH
-    return levels
-
-
-def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> list[str]:
-    warnings = []
+def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[str]:
     if residual > 0.5:
-        warnings.append(f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise.")
+        yield f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
     doubtful = sorted({int(module) for members in poses.sets() for module in np.flatnonzero(errors[members] > 1)})
     if doubtful:
-        warnings.append(f"The data do not determine the pose of modules {doubtful} to within a voxel.")
-    return warnings
+        yield f"The data do not determine the pose of modules {doubtful} to within a voxel."
 
 
 def _checked(

@@ -17,7 +17,7 @@ from geograd.projector.splines import b_spline, to_coefficients
 
 _TRUNCATION_PADDING = 1.3  # more room costs more resolution than it gains
 _SELDOM_SEEN = 0.35  # of the rays that meet the best seen voxel in the same line
-_CARVING_POINTS = {2: 128, 3: 32}  # along each axis
+_CARVING_POINTS = {2: 64, 3: 24}  # along each axis
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,8 @@ _PER_VIEW_WIDTH = 0.1  # likewise, for per-view ones until their spread is known
 _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
 _SHADOW_WIDTH = 48  # pixels of the images in which empty space is found
 _FAINTEST = 0.015  # of the data's range: what is fainter counts as air there
+# The most iterations in each round of the first, a middle and the last level, without and with per-view unknowns.
+_ROUNDS = {False: ([8, 12], [6, 12], [6, 24]), True: ([8, 10, 15, 20], [10, 25], [8, 45])}
 _WINDOW = 6  # iterations over which movement is judged
 
 
@@ -88,6 +90,8 @@ class Solver:
         points: list[np.ndarray] = []
         self.schedule = replace(self.schedule, overlap=self._overlap())
         factor, last = self.schedule.first_factor, False
+        if not self.schedule.every_view:  # the start has left shared parameters within a coarse voxel
+            self._carve(self._layout(factor, self._chosen(factor))[1])
         while True:
             stage = self.stage(factor, self._chosen(factor), self.degree, stages[-1] if stages else None)
             share = 1.0 if last else min(self._cost(factor) / self.schedule.work, 0.5)
@@ -98,8 +102,7 @@ class Solver:
             points.append(self.point.copy())
             if last:
                 return stages, points
-            if self.known is None and self.exposure.has_air:
-                self._carve(stage.level.grid)
+            self._carve(stage.level.grid)
             factor, last = self._next_factor(factor, len(stages))
 
     def stage(
@@ -161,15 +164,16 @@ class Solver:
 
     def _refine(self, stage: Stage, first: bool, last: bool) -> Iterator[float]:
         """Rounds of joint descent, each with a new linearization and weights. Yields the share done."""
-        rounds = [8, 10, 15, 30] if first else [8, 50] if last else [10, 30]
+        rounds = _ROUNDS[self.schedule.every_view][0 if first else 2 if last else 1]
         tolerance = stage.factor * (0.0004 if last else 0.004)
         self._fit_volume(stage, 8 if first else 4)
         for number in range(len(rounds) + 4):
             if not first:
                 for members in self.unknowns.per_view_sets():
-                    spread = np.sqrt(np.mean(self.point[members] ** 2))
+                    values = self.point[members]
+                    spread = values.std() if self.unknowns.has_shared_shift else np.sqrt(np.mean(values**2))
                     self.width[members] = max(1.5 * spread, _LEAST_WIDTH * stage.factor)
-            here = self.linearize(stage, adapt=not first or number > 1)
+            here = self.linearize(stage, adapt=not first or number >= len(rounds) / 2)
             recent: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
             iterations = rounds[min(number, len(rounds) - 1)]
             for count, (step, loss) in enumerate(stage.problem.fit_both(here.prior, here.curvature, iterations)):
@@ -214,7 +218,7 @@ class Solver:
         if self.known is not None:
             box = Box.of(self.known.grid).widened(2 * spacing + max(self.known.grid.spacing))
         else:
-            posed = views.with_vectors(unknowns.posed(self.point))
+            posed = views.with_vectors(unknowns.tangents(self.point).vectors)
             orbit = replace(orbit, point=unknowns.to_volume_frame(self.point, orbit.point[None])[0][0])
             box = region.seen_box(posed, orbit, self._truncated(), margin * unknowns.pixel + 0.5 * spacing.min())
             box = box & self.occupied.widened(spacing)
@@ -222,6 +226,8 @@ class Solver:
 
     def _carve(self, grid: Grid) -> None:
         """Find where the object can be, which saves time and leaves the volume less room to hide errors in."""
+        if self.known is not None or not self.exposure.has_air:
+            return
         unknowns, factor = self.unknowns, max(self.schedule.width / _SHADOW_WIDTH, 1)
         chosen = self.schedule.views(np.inf, every_view=False)
         sampling = Sampling.of(unknowns.nominal, unknowns.orbit, factor, unknowns.planar, chosen, np.zeros(2, bool))
@@ -229,14 +235,17 @@ class Solver:
         # Air scatters about zero, so the negative values tell how far it rises too.
         threshold = max(_FAINTEST, -3 * float(np.percentile(shadows, 1)))
         shadows = shadows if weights is None else np.where(weights > 0, shadows, np.inf)
-        views = unknowns.nominal.with_vectors(unknowns.posed(self.point))[chosen]
+        views = unknowns.nominal.with_vectors(unknowns.tangents(self.point).vectors)[chosen]
         self.occupied = region.occupied_box(shadows, views, Box.of(grid), grid.ndim, threshold)
 
+    def axis_share(self) -> float:
+        """Where the axis appears, from the detector's middle, as a share of its width."""
+        return self.unknowns.orbit.axis_pixel(self.unknowns.views(self.point)) / self.schedule.width
+
     def _half_fan_side(self) -> float:
-        """For a full turn with the axis's image well off the middle, where it lies as a share of the width; else 0."""
-        views, orbit = self.unknowns.views(self.point), self.unknowns.orbit
-        centre = orbit.axis_pixel(views) / self.schedule.width
-        return centre if np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(centre) > 0.1 else 0.0
+        """For a full turn with the axis's image well off the middle, its share; else 0."""
+        centre = self.axis_share()
+        return centre if np.ptp(self.unknowns.orbit.azimuth) > 1.8 * np.pi and abs(centre) > 0.1 else 0.0
 
     def _overlap(self) -> float:
         return max(1 - 2 * abs(self._half_fan_side()), 0) * self.schedule.width
@@ -253,8 +262,9 @@ class Solver:
     def _next_factor(self, factor: float, done: int) -> tuple[float, bool]:
         """The next level, and whether it is the finest that the work allows."""
         finest = min(factor, self.schedule.coarsest_final_factor)
-        while finest > 1 and self._cost(max(finest / 1.05, 1)) <= self.schedule.work:
-            finest = max(finest / 1.05, 1)
+        for leap in (2, 1.4, 1.18, 1.08, 1.04):
+            while finest > 1 and self._cost(max(finest / leap, 1)) <= self.schedule.work:
+                finest = max(finest / leap, 1)
         finest = max(finest, self.exposure.images.binning)
         if done == 1:  # errors are judged against the level before the last, which should not be the first
             return max(factor / GROWTH, min(finest * 1.25, factor), 1), False

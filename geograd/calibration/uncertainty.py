@@ -16,7 +16,7 @@ from scipy import sparse
 from geograd.arrays import Array, like, to_host
 from geograd.calibration.joint import Jacobian, JointProblem, Prior, geometry_solver
 
-_ITERATIONS = 20
+_ITERATIONS = 16
 _MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are resampled
 # The residual's variance is short of the noise's by what the volume, and per-view parameters, have fitted.
 _ABSORBED, _ABSORBED_PER_VIEW = 1.5, 1.8

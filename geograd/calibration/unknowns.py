@@ -16,7 +16,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
 from geograd.arrays import finite_host
-from geograd.calibration.misalignments import KINDS, misalign, turn
+from geograd.calibration.misalignments import KINDS, misalign
 from geograd.calibration.parameterization import Parameterization
 from geograd.geometry import Orbit, Views
 
@@ -77,6 +77,7 @@ class Unknowns:
         self.centre = orbit.pivots(views).mean(axis=0)
         self.groups: list[Group] = []
         self.size = 0
+        self._latest: tuple[np.ndarray, Tangents] | None = None
         for name in names:
             kind = KINDS[name]
             for component in kind.in_plane if planar else range(len(kind.components)):
@@ -88,6 +89,11 @@ class Unknowns:
         # Shifts, turns and, in a cone beam, the scale.
         self._pose_axes = [*([0, 1, 5] if planar else range(6)), *([6] if views.cone else [])] if free_pose else []
         self.pose_span = self._take(len(self._pose_axes))
+
+    @property
+    def has_shared_shift(self) -> bool:
+        """Whether a shared parameter is there to take the mean of the per-view shifts."""
+        return any(group.name in ("cor", "detector_offset") for group in self.groups)
 
     def per_view_sets(self) -> list[np.ndarray]:
         """The indices of each set of per-view unknowns that share one spread."""
@@ -113,13 +119,12 @@ class Unknowns:
             base = base.with_vectors(np.asarray(self.own.function(self.own_values(point))))
         return base.with_vectors(misalign(base, self.orbit, self.values(point)))
 
-    def posed(self, point: np.ndarray) -> np.ndarray:
-        """The vectors in the frame of the solver's volume."""
+    def posed(self, point: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
+        """The vectors in the frame of the solver's volume. Those in the user's frame may be given, to save time."""
         shift, rotation, scale = self._pose(point)
-        cone = self.nominal.cone
-        anchors = np.array([cone, 1, 0, 0])[:, None]
-        vectors = turn(self.views(point).vectors, cone, rotation, self.centre) - anchors * self.centre
-        return scale * vectors + anchors * (self.centre + shift)
+        anchors = np.array([self.nominal.cone, 1, 0, 0])[:, None]
+        centred = (self.views(point).vectors if vectors is None else vectors) - anchors * self.centre
+        return centred @ (scale * Rotation.from_rotvec(rotation).as_matrix().T) + anchors * (self.centre + shift)
 
     def to_volume_frame(self, point: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float]:
         """Where (n, 3) places of the user's frame lie in the solver's volume, and how much lengths grow."""
@@ -127,12 +132,19 @@ class Unknowns:
         return scale * Rotation.from_rotvec(rotation).apply(places - self.centre) + self.centre + shift, scale
 
     def tangents(self, point: np.ndarray) -> Tangents:
-        count = len(self.nominal)
+        if self._latest is None or not np.array_equal(self._latest[0], point):
+            self._latest = point.copy(), self._tangents(point)
+        return self._latest[1]
+
+    def _tangents(self, point: np.ndarray) -> Tangents:
+        count, vectors = len(self.nominal), self.views(point).vectors
         everywhere = sparse.csr_array(np.ones((count, 1)))
         spans = [(group.span, group.spread) for group in self.groups]
-        spans += [(slice(i, i + 1), everywhere) for i in range(self.pose_span.start, self.pose_span.stop)]
         # A spread's rows sum to one, so moving a whole span moves every view by one unit.
         directions = [self._difference(point, span) for span, _ in spans]
+        for index in range(self.pose_span.start, self.pose_span.stop):
+            spans.append((slice(index, index + 1), everywhere))
+            directions.append(self._difference(point, spans[-1][0], vectors))
         amounts = [spread @ sparse.eye_array(spread.shape[1], self.size, k=span.start) for span, spread in spans]
         if self.own is not None:
             own_directions, own_amounts = self._own_tangents(point)
@@ -140,7 +152,7 @@ class Unknowns:
             amounts += own_amounts
         by_view = np.arange(count * len(amounts)).reshape(len(amounts), count).T.ravel()
         stacked = sparse.csr_array(sparse.vstack(amounts))[by_view]
-        return Tangents(self.posed(point), np.stack(directions, axis=1), stacked)
+        return Tangents(self.posed(point, vectors), np.stack(directions, axis=1), stacked)
 
     def _take(self, count: int) -> slice:
         self.size += count
@@ -162,10 +174,10 @@ class Unknowns:
         pose[self._pose_axes] = point[self.pose_span] * self.pixel
         return pose[:3], pose[3:6] / self.reach, float(np.exp(pose[6] / self.reach))
 
-    def _difference(self, point: np.ndarray, span: slice) -> np.ndarray:
+    def _difference(self, point: np.ndarray, span: slice, vectors: np.ndarray | None = None) -> np.ndarray:
         step = np.zeros(self.size)
         step[span] = _STEP
-        return (self.posed(point + step) - self.posed(point - step)) / (2 * _STEP)
+        return (self.posed(point + step, vectors) - self.posed(point - step, vectors)) / (2 * _STEP)
 
     def _vector_units(self) -> np.ndarray:
         """(4, 1) changes of each vector that move the image by about a pixel."""

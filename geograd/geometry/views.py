@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -91,7 +92,7 @@ class Views:
         """The direction of each view's ray through the detector's centre, at any length."""
         return self.vectors[:, 1] - self.vectors[:, 0] if self.cone else self.vectors[:, 0]
 
-    @property
+    @cached_property
     def normal(self) -> np.ndarray:
         """The unit normal of each detector, on the side that the beam leaves by."""
         normal = np.cross(self.vectors[:, 2], self.vectors[:, 3])

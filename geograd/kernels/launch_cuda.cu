@@ -12,7 +12,8 @@
 #include "workers.h"
 #include "smear.h"
 
-#define GG_KERNEL extern "C" __global__ void __launch_bounds__(GG_BLOCK)
+// Asking for one resident block keeps the compiler from spilling registers to fit more.
+#define GG_KERNEL extern "C" __global__ void __launch_bounds__(GG_BLOCK, 1)
 
 using Chosen = Tracer<GG_DIM, GG_DEGREE>;
 using Listed = ListedRays<GG_DIM>;

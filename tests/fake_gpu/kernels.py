@@ -12,7 +12,7 @@ import numpy as np
 
 from fake_gpu.arrays import DeviceArray, check_call, state, unwrap
 
-_GUARD = 8192  # bytes to each side of an array, which reads as NaN and must stay as it is
+_GUARD = 8192  # bytes to each side of an array, which read as huge numbers and must stay as they are
 
 
 class LaunchError(Exception):
@@ -57,7 +57,7 @@ class RawKernel:
             raise LaunchError("only some threads of a block reach a barrier")
         for argument, (*_, guarded) in zip(args, marshalled, strict=True):
             if guarded is not None:
-                if (guarded[:_GUARD] != 0xFF).any() or (guarded[-_GUARD:] != 0xFF).any():
+                if (guarded[:_GUARD] != 0xFE).any() or (guarded[-_GUARD:] != 0xFE).any():
                     raise LaunchError(f"{self._name} writes out of bounds")
                 if argument.host.flags.writeable:
                     argument.host[...] = guarded[_GUARD:-_GUARD].view(argument.dtype).reshape(argument.shape)
@@ -70,7 +70,7 @@ def _marshal(argument):
         array = unwrap(argument)
         if not array.flags.c_contiguous:
             raise LaunchError("a strided array is passed, and CuPy would ignore its strides")
-        guarded = np.full(array.nbytes + 2 * _GUARD, 0xFF, np.uint8)
+        guarded = np.full(array.nbytes + 2 * _GUARD, 0xFE, np.uint8)
         guarded[_GUARD:-_GUARD] = array.reshape(-1).view(np.uint8)
         return f"*{array.dtype.kind}{array.itemsize}", np.array([guarded.ctypes.data + _GUARD], np.uintp), guarded
     value = np.array(argument)  # a Python int goes as long long, and a float as double

@@ -92,11 +92,14 @@ void project_rays(
 void backproject_rays(
     const Launch& launch, Output volume, Record grid, Doubles intercepts, Doubles directions, long long count,
     Floats values) {
-    const Listing rays{intercepts.data(), directions.data(), 0, count};
     nb::gil_scoped_release release;
-    parallel_slabs(volume.data(), unpack<Lattice>(grid), launch.threads, [&](float* slab, const Lattice& part) {
-        launch.loops(part).backproject_rays(slab, part, rays, values.data());
-    });
+    const auto spread = [&](float* target, const Lattice& lattice, int part, int parts) {
+        const auto loop = launch.loops(lattice).backproject_rays;
+        each_listing(1, intercepts, directions, count, [&](const Listing& rays) {
+            if (rays.begin / kListing % parts == part) loop(target, lattice, rays, values.data());
+        });
+    };
+    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.threads, spread);
 }
 
 void ray_gradients(
@@ -122,12 +125,13 @@ void project_views(const Launch& launch, Floats volume, Record grid, Doubles vec
 void backproject_views(const Launch& launch, Output volume, Record grid, Doubles vectors, Record panel, Floats values) {
     const auto detector = unpack<Detector>(panel);
     nb::gil_scoped_release release;
-    parallel_slabs(volume.data(), unpack<Lattice>(grid), launch.threads, [&](float* slab, const Lattice& part) {
-        const auto loop = launch.loops(part).backproject_views;
-        each_strip(1, vectors.data(), detector, [&](const Strip& strip, long long) {
-            loop(slab, part, strip, values.data());
+    const auto spread = [&](float* target, const Lattice& lattice, int part, int parts) {
+        const auto loop = launch.loops(lattice).backproject_views;
+        each_strip(1, vectors.data(), detector, [&](const Strip& strip, long long item) {
+            if (item % parts == part) loop(target, lattice, strip, values.data());
         });
-    });
+    };
+    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.threads, spread);
 }
 
 void view_jacobian(

@@ -52,3 +52,18 @@ template <class Work> void parallel_slabs(float* volume, const Lattice& lattice,
             for (long long i = 0; i < run; ++i) volume[(z * ny + begin) * nx + i] += own[z * run + i];
     });
 }
+
+// Calls work(coefficients, lattice, part, parts), which spreads every parts-th piece of the rays.
+// Slabs of a small volume would be mostly border, so there the threads share out the rays instead.
+template <class Work> void parallel_adjoint(float* volume, const Lattice& lattice, int threads, Work work) {
+    constexpr long long kMostScratch = 1 << 20;  // floats, however many threads there are
+    const long long size = volume_size(lattice);
+    if (size * (threads - 1) > kMostScratch)
+        return parallel_slabs(volume, lattice, threads, [&](float* slab, const Lattice& part) { work(slab, part, 0, 1); });
+    std::vector<float> copies(size * (threads - 1));
+    parallel_for(threads, threads, [&](long long part) {
+        work(part ? &copies[(part - 1) * size] : volume, lattice, int(part), threads);
+    });
+    for (int part = 1; part < threads; ++part)
+        for (long long i = 0; i < size; ++i) volume[i] += copies[(part - 1) * size + i];
+}
