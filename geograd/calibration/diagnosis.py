@@ -47,7 +47,7 @@ def about_fit(solver: Solver, stage: Stage, coarse: float, on_bound: bool) -> It
             "be noise, or the geometry wrong in a way that `free` does not cover."
         )
     if on_bound or (
-        abs(solver.axis_share()) > 0.47
+        abs(solver.layout.axis_share) > 0.47
         and abs(solver.unknowns.orbit.axis_pixel(solver.unknowns.nominal)) < 0.45 * solver.schedule.width
     ):
         yield "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."

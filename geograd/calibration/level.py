@@ -42,15 +42,24 @@ class Sampling:
 
     @classmethod
     def of(
-        cls, views: Views, orbit: Orbit, factor: float, planar: bool, chosen: np.ndarray, cut: np.ndarray
+        cls,
+        views: Views,
+        orbit: Orbit,
+        factor: float,
+        planar: bool,
+        chosen: np.ndarray,
+        cut: np.ndarray,
+        aspect: float = 1,
     ) -> Sampling:
-        """Pixels about square, and `factor` times as wide as the detector's across the axis.
+        """Pixels `factor` times as wide as the detector's across the axis, and `aspect` times as long as wide.
 
         Where the object is `cut` off, by columns or by rows, the blur would need data from beyond
         the edge. The outermost pixels are then left out.
         """
         sizes, own = orbit.pixel_size(views), np.array([views.cols, views.rows])
-        counts = np.round(own * sizes / (factor * sizes[int(orbit.across_rows)]))
+        counts = np.round(
+            own * sizes / (factor * sizes[int(orbit.across_rows)]) / np.roll([1, aspect], int(orbit.across_rows))
+        )
         counts = np.clip(counts, np.minimum(own, _FEWEST_PIXELS), own).astype(int)
         counts[1] = 1 if planar else counts[1]
         cols, rows = (counts - 2 * (cut & (counts > 4))).tolist()

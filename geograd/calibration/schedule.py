@@ -71,7 +71,7 @@ class Schedule:
     width: int  # of the detector, across the axis
     every_view: bool
     work: float
-    overlap: float = math.inf  # of opposite views, in pixels. An offset detector's must be resolved
+    overlap: float = math.inf  # of opposite views, in pixels: all that shows an offset detector's axis
 
     @classmethod
     def of(cls, budget: Budget, across_rows: bool, usable: np.ndarray) -> Schedule:
@@ -90,11 +90,18 @@ class Schedule:
 
     @property
     def first_factor(self) -> float:
-        return self._factor(_COARSEST, across_overlap=3)
+        return max(min(self.width / _COARSEST, self.overlap / 3), self.width / (1.3 * _COARSEST), 1.0)
 
     @property
     def coarsest_final_factor(self) -> float:
-        return self._factor(_LEAST_WIDTH * np.clip(self.width / 96, 1, 1.4), across_overlap=4)
+        pixels = _LEAST_WIDTH * float(np.clip(self.width / 96, 1, 1.4)) * (1.5 if self._hinges_on_overlap else 1)
+        return max(self.width / pixels, 1.0)
 
-    def _factor(self, pixels: float, across_overlap: int) -> float:
-        return max(min(self.width / pixels, self.overlap / across_overlap), self.width / (1.3 * pixels), 1.0)
+    @property
+    def aspect(self) -> float:
+        """Resolution along the axis is traded for resolution across a narrow overlap."""
+        return 2.4 if self._hinges_on_overlap and not self.every_view else 1.0
+
+    @property
+    def _hinges_on_overlap(self) -> bool:
+        return self.overlap < self.width / 2

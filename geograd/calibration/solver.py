@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from geograd.backends import Backend
 from geograd.calibration import region
 from geograd.calibration.exposure import Exposure
 from geograd.calibration.joint import JointProblem, Prior, inner
-from geograd.calibration.level import BLUR, Level, ProjectorFactory, Sampling
+from geograd.calibration.layout import Layout
+from geograd.calibration.level import BLUR, Level, ProjectorFactory
 from geograd.calibration.motion import Motion, least_motion
-from geograd.calibration.region import Box
-from geograd.calibration.schedule import GROWTH, Schedule
+from geograd.calibration.schedule import Schedule
 from geograd.calibration.uncertainty import Linearization
 from geograd.calibration.unknowns import Unknowns
 from geograd.calibration.volume_terms import VolumeTerms
@@ -28,8 +28,6 @@ _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each sa
 _SHARED_WIDTH = 0.25  # of the detector: the prior of shared parameters
 _PER_VIEW_WIDTH = 0.1  # likewise, for per-view ones until their spread is known
 _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
-_SHADOW_WIDTH = 48  # pixels of the images in which empty space is found
-_FAINTEST = 0.015  # of the data's range: what is fainter counts as air there
 # The most iterations in each round of the first, a middle and the last level, without and with per-view unknowns.
 _ROUNDS = {False: ([8, 12], [6, 12], [6, 24]), True: ([8, 10, 15, 20], [10, 25], [8, 45])}
 _WINDOW = 6  # iterations over which movement is judged
@@ -68,13 +66,7 @@ class Solver:
         backend: Backend,
         projectors: ProjectorFactory,
     ) -> None:
-        self.exposure, self.unknowns, self.schedule, self.degree, self.known = (
-            exposure,
-            unknowns,
-            schedule,
-            degree,
-            known,
-        )
+        self.exposure, self.unknowns, self.degree, self.known = exposure, unknowns, degree, known
         self.backend, self.projectors = backend, projectors
         self.point, self.still = np.zeros(unknowns.size), np.zeros(unknowns.size)
         self.motion = Motion(unknowns, unknowns.tangents(self.point))
@@ -82,34 +74,39 @@ class Solver:
         self.width[unknowns.pose_span] = np.inf
         for members in unknowns.per_view_sets():
             self.width[members] = _PER_VIEW_WIDTH * schedule.width
-        self.occupied = Box.everything()
+        self.layout = Layout(exposure, unknowns, schedule, None if known is None else known.grid)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.layout.schedule
 
     def run(self, report: Callable[[float], None]) -> tuple[list[Stage], list[np.ndarray]]:
         """Refine level by level; return the stages and the unknowns after each. `report` gets the share done."""
         stages: list[Stage] = []
         points: list[np.ndarray] = []
-        self.schedule = replace(self.schedule, overlap=self._overlap())
+        self.layout.follow(self.point)
         factor, last = self.schedule.first_factor, False
         if not self.schedule.every_view:  # the start has left shared parameters within a coarse voxel
-            self._carve(self._layout(factor, self._chosen(factor))[1])
+            self.layout.carve(factor)
         while True:
-            stage = self.stage(factor, self._chosen(factor), self.degree, stages[-1] if stages else None)
-            share = 1.0 if last else min(self._cost(factor) / self.schedule.work, 0.5)
+            stage = self.stage(factor, None, self.degree, stages[-1] if stages else None)
+            share = 1.0 if last else min(self.layout.load(factor), 0.5)
             for done in self._refine(stage, first=not stages, last=last):
                 report(share * (0.3 + 0.7 * done))
             self.point = least_motion(self.unknowns, self.point, self.width)
+            self.layout.follow(self.point)
             stages.append(stage)
             points.append(self.point.copy())
             if last:
                 return stages, points
-            self._carve(stage.level.grid)
-            factor, last = self._next_factor(factor, len(stages))
+            self.layout.carve(factor)
+            factor, last = self.layout.next_factor(factor, len(stages))
 
     def stage(
-        self, factor: float, chosen: np.ndarray, degree: int, previous: Stage | None = None, margin: float = 0
+        self, factor: float, chosen: np.ndarray | None, degree: int, previous: Stage | None = None, margin: float = 0
     ) -> Stage:
         unknowns, backend = self.unknowns, self.backend
-        sampling, grid = self._layout(factor, chosen, margin)
+        sampling, grid = self.layout.at(factor, chosen, margin)
         level = Level(
             self.exposure.images, unknowns.nominal, unknowns.orbit, sampling, grid, degree, backend, self.projectors
         )
@@ -119,7 +116,7 @@ class Solver:
                 self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree]
             )
             problem = JointProblem(level, backend.asarray(volume / max(np.abs(volume).max(), 1e-30)), None)
-            self.match_gain(problem)
+            self._match_gain(problem)
             return Stage(factor, level, problem)
         volume = np.zeros(grid.shape, np.float32)
         if previous is not None:
@@ -131,7 +128,7 @@ class Solver:
     def aim(self, level: Level, point: np.ndarray) -> None:
         level.tangents = self.unknowns.tangents(point).subset(level.sampling.chosen)
 
-    def match_gain(self, problem: JointProblem) -> None:
+    def _match_gain(self, problem: JointProblem) -> None:
         """Scale a known volume to the data, whose unit may be another."""
         level = problem.measurement
         values = level.project(problem.volume, self.still)
@@ -145,7 +142,7 @@ class Solver:
         level = stage.level
         self.aim(level, self.point)
         if self.known is not None:
-            self.match_gain(stage.problem)
+            self._match_gain(stage.problem)
         values, jacobian = level.linearize(stage.problem.volume, self.still)
         residual = level.weighting.unexplained(values - level.data)
         if adapt:
@@ -198,76 +195,3 @@ class Solver:
                 problem.fit_volume(self.still, iterations // 2)
         else:
             problem.fit_volume(self.still, iterations)
-
-    def _chosen(self, factor: float) -> np.ndarray:
-        return self.schedule.views(factor, self.schedule.every_view)
-
-    def _layout(self, factor: float, chosen: np.ndarray, margin: float = 0) -> tuple[Sampling, Grid]:
-        unknowns, orbit = self.unknowns, self.unknowns.orbit
-        views, turning = unknowns.nominal, int(orbit.across_rows)
-        sampling = Sampling.of(
-            views,
-            orbit,
-            factor,
-            unknowns.planar,
-            chosen,
-            self.exposure.edges[::-1].max(axis=1),
-        )
-        sizes = orbit.pixel_size(views) * sampling.factors
-        spacing = np.where(np.abs(orbit.axis) > 0.99, sizes[1 - turning], sizes[turning])
-        if self.known is not None:
-            box = Box.of(self.known.grid).widened(2 * spacing + max(self.known.grid.spacing))
-        else:
-            posed = views.with_vectors(unknowns.tangents(self.point).vectors)
-            orbit = replace(orbit, point=unknowns.to_volume_frame(self.point, orbit.point[None])[0][0])
-            box = region.seen_box(posed, orbit, self._truncated(), margin * unknowns.pixel + 0.5 * spacing.min())
-            box = box & self.occupied.widened(spacing)
-        return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
-
-    def _carve(self, grid: Grid) -> None:
-        """Find where the object can be, which saves time and leaves the volume less room to hide errors in."""
-        if self.known is not None or not self.exposure.has_air:
-            return
-        unknowns, factor = self.unknowns, max(self.schedule.width / _SHADOW_WIDTH, 1)
-        chosen = self.schedule.views(np.inf, every_view=False)
-        sampling = Sampling.of(unknowns.nominal, unknowns.orbit, factor, unknowns.planar, chosen, np.zeros(2, bool))
-        shadows, _, weights = sampling.resample(self.exposure.images)
-        # Air scatters about zero, so the negative values tell how far it rises too.
-        threshold = max(_FAINTEST, -3 * float(np.percentile(shadows, 1)))
-        shadows = shadows if weights is None else np.where(weights > 0, shadows, np.inf)
-        views = unknowns.nominal.with_vectors(unknowns.tangents(self.point).vectors)[chosen]
-        self.occupied = region.occupied_box(shadows, views, Box.of(grid), grid.ndim, threshold)
-
-    def axis_share(self) -> float:
-        """Where the axis appears, from the detector's middle, as a share of its width."""
-        return self.unknowns.orbit.axis_pixel(self.unknowns.views(self.point)) / self.schedule.width
-
-    def _half_fan_side(self) -> float:
-        """For a full turn with the axis's image well off the middle, its share; else 0."""
-        centre = self.axis_share()
-        return centre if np.ptp(self.unknowns.orbit.azimuth) > 1.8 * np.pi and abs(centre) > 0.1 else 0.0
-
-    def _overlap(self) -> float:
-        return max(1 - 2 * abs(self._half_fan_side()), 0) * self.schedule.width
-
-    def _truncated(self) -> bool:
-        """Whether the object runs off the detector on a side that no opposite view makes up for."""
-        sides, centre = self.exposure.edges[1 - self.unknowns.orbit.across_rows], self._half_fan_side()
-        return bool(sides[int(centre < 0)] if centre else sides.any())
-
-    def _cost(self, factor: float) -> float:
-        sampling, grid = self._layout(factor, self._chosen(factor))
-        return self.schedule.cost(factor, grid, sampling.rows * sampling.cols)
-
-    def _next_factor(self, factor: float, done: int) -> tuple[float, bool]:
-        """The next level, and whether it is the finest that the work allows."""
-        finest = min(factor, self.schedule.coarsest_final_factor)
-        for leap in (2, 1.4, 1.18, 1.08, 1.04):
-            while finest > 1 and self._cost(max(finest / leap, 1)) <= self.schedule.work:
-                finest = max(finest / leap, 1)
-        finest = max(finest, self.exposure.images.binning)
-        if done == 1:  # errors are judged against the level before the last, which should not be the first
-            return max(factor / GROWTH, min(finest * 1.25, factor), 1), False
-        if factor / finest < GROWTH * 1.3:
-            return finest, True
-        return factor / min(GROWTH * 1.15, np.sqrt(factor / finest)), False
