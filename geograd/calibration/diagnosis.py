@@ -17,6 +17,7 @@ from geograd.geometry.orbit import dot
 
 _POOR_FIT = 0.25  # the residual's size against the data's
 _UNPREDICTABLE = 0.35  # likewise, for views that the volume was not fitted to
+_EDGE = 0.47  # of the detector's width: an axis out there leaves no ray measured twice, and fits anything
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
@@ -46,10 +47,8 @@ def about_fit(solver: Solver, stage: Stage, coarse: float, on_bound: bool) -> It
             f"The best fit leaves {residual:.0%} of the signal unexplained, so no value can be trusted. The data may "
             "be noise, or the geometry wrong in a way that `free` does not cover."
         )
-    if on_bound or (
-        abs(solver.layout.axis_share) > 0.47
-        and abs(solver.unknowns.orbit.axis_pixel(solver.unknowns.nominal)) < 0.45 * solver.schedule.width
-    ):
+    started = solver.unknowns.orbit.axis_pixel(solver.unknowns.nominal) / solver.schedule.width
+    if on_bound or abs(started) < _EDGE < abs(solver.layout.axis_share):
         yield "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."
     if stage.movement > _UNSETTLED * stage.factor:
         yield f"The fit did not converge: the geometry was still moving by {stage.movement:.2g} pixels when it stopped."

@@ -47,6 +47,7 @@ class Stage:
     factor: float
     level: Level
     problem: JointProblem
+    point: np.ndarray  # the unknowns, as this level left them
     movement: float = 0.0  # in pixels, over the last iterations
     history: list[float] = field(default_factory=list)  # the relative residual at each iteration
 
@@ -80,10 +81,9 @@ class Solver:
     def schedule(self) -> Schedule:
         return self.layout.schedule
 
-    def run(self, report: Callable[[float], None]) -> tuple[list[Stage], list[np.ndarray]]:
-        """Refine level by level; return the stages and the unknowns after each. `report` gets the share done."""
+    def run(self, report: Callable[[float], None]) -> list[Stage]:
+        """Refine level by level. `report` gets the share done."""
         stages: list[Stage] = []
-        points: list[np.ndarray] = []
         self.layout.follow(self.point)
         factor, last = self.schedule.first_factor, False
         if not self.schedule.every_view:  # the start has left shared parameters within a coarse voxel
@@ -95,10 +95,10 @@ class Solver:
                 report(share * (0.3 + 0.7 * done))
             self.point = least_motion(self.unknowns, self.point, self.width)
             self.layout.follow(self.point)
+            stage.point = self.point
             stages.append(stage)
-            points.append(self.point.copy())
             if last:
-                return stages, points
+                return stages
             self.layout.carve(factor)
             factor, last = self.layout.next_factor(factor, len(stages))
 
@@ -117,13 +117,13 @@ class Solver:
             )
             problem = JointProblem(level, backend.asarray(volume / max(np.abs(volume).max(), 1e-30)), None)
             self._match_gain(problem)
-            return Stage(factor, level, problem)
+            return Stage(factor, level, problem, self.point)
         volume = np.zeros(grid.shape, np.float32)
         if previous is not None:
             volume = region.regrid(to_host(previous.problem.volume), previous.level.grid, grid, degree, BASES[degree])
         volume = backend.asarray(volume)
         terms = VolumeTerms(level, volume, self.still, positive=self.exposure.has_air)
-        return Stage(factor, level, JointProblem(level, volume, terms))
+        return Stage(factor, level, JointProblem(level, volume, terms), self.point)
 
     def aim(self, level: Level, point: np.ndarray) -> None:
         level.tangents = self.unknowns.tangents(point).subset(level.sampling.chosen)

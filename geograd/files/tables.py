@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 _LARGEST = 2**26  # bytes
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/a)", re.I)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,21 +76,27 @@ def _decode(path: Path) -> str:
 
 
 def _content(path: Path) -> tuple[list[tuple[int, str]], str]:
-    """The numbered lines from the first that has only numbers, and the remarks."""
+    """The numbered lines from the first that holds data, and the remarks."""
     text = _decode(path)
     lines: list[tuple[int, str]] = []
     remarks = ["°"] * ("°" in text)
     for number, raw in enumerate(text.splitlines(), 1):
-        line, *comment = re.split(r"#|%|//", raw.translate(_SPELLINGS), maxsplit=1)
+        line, *comment = re.split(r"#|%|//", unicodedata.normalize("NFKC", raw).translate(_SPELLINGS), maxsplit=1)
         remarks += comment
         fields = re.findall(r'[^\s,;|"]+', line)
-        if fields and (lines or all(_NUMBER.fullmatch(field) for field in fields)):
+        if fields and (lines or _is_data(fields)):
             lines.append((number, line.strip()))
         else:
             remarks.append(line)
     if not lines:
-        raise ValueError(f"{path} has no line of numbers")
+        raise ValueError(f"{path} has no line of numbers alone")
     return lines, " ".join(remarks).lower()
+
+
+def _is_data(fields: list[str]) -> bool:
+    """A first row with one bad cell must be refused, not skipped as a title."""
+    numbers = [bool(_NUMBER.fullmatch(field) or _MISSING.fullmatch(field)) for field in fields]
+    return sum(numbers) > len(fields) / 2 and (numbers[0] or sum(numbers) >= 5)
 
 
 def _with_decimal_points(line: str) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from geograd.arrays import Array
 from geograd.backends import Backend
 from geograd.geometry import Orbit, Views
-from geograd.geometry.orbit import dot
+from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
 
 _TOLERATED_ROLL = np.radians(2)  # below this, interpolation would cost more than it mends
@@ -36,20 +36,12 @@ class Upright:
             vectors[:, 2] = u - (dot(u, orbit.axis) / dot(v, orbit.axis))[:, None] * v
         flat = replace(views, vectors=vectors, radius=None)
         corners = views.rays(centred(views.rows)[[0, -1]], centred(views.cols)[[0, -1]])
-        pixels = (corners[0] + corners[1] if views.cone else corners[0]).reshape(len(views), 4, 3)
-        if views.radius is not None:
-            directions = corners[1].reshape(len(views), 4, 3)
-            if (
-                dot(directions, views.normal[:, None]) < np.cos(_WIDEST_FAN) * np.linalg.norm(directions, axis=-1)
-            ).any():
-                raise ValueError("FDK takes curved detectors with a fan of up to 130°")
-        cols, rows = np.ceil(
-            np.abs(flat.locate(pixels)).max(axis=(0, 1))
-            - centred(views.cols)[-1] * np.eye(2)[0]
-            - centred(views.rows)[-1] * np.eye(2)[1]
-            - 1e-6
-        ).astype(int)
-        self.views = replace(flat, rows=views.rows + 2 * int(rows), cols=views.cols + 2 * int(cols))
+        intercepts, directions = (part.reshape(-1, 4, 3) for part in corners)
+        if views.radius is not None and dot(unit(directions), views.normal[:, None]).min() < np.cos(_WIDEST_FAN):
+            raise ValueError("FDK takes curved detectors with a fan of up to 130°")
+        reach = np.abs(flat.locate(intercepts + directions)).max(axis=(0, 1))
+        cols, rows = np.ceil(reach - (np.array([views.cols, views.rows]) - 1) / 2 - 1e-6).astype(int).tolist()
+        self.views = replace(flat, rows=views.rows + 2 * rows, cols=views.cols + 2 * cols)
 
     def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
         images = stack[batch]
