@@ -64,7 +64,7 @@ def test_the_operator_behaves_as_astras(astra, rng):
         lambda w: w @ volume.ravel(),
         lambda w: w.T * values,
         lambda w: w.T.T * volume,
-        lambda w: w.rmatvec(values.ravel()),
+        lambda w: w.rmatvec(values),
         lambda w: w.FP(volume.ravel()),
         lambda w: w.BP(values, out=np.zeros(w.vshape, "f4")),
         lambda w: w.reconstruct("SIRT", values, 2),

@@ -32,6 +32,7 @@ def test_device_arrays_stay_on_their_own_device(rng, cupy, kind):
         (lambda p: astra.backproject(p, *geometry), [values]),
         (lambda v, p: astra.geometry_gradient(v, p, *geometry, basis="quadratic"), [volume, values]),
         (lambda p: astra.fdk(p, *geometry), [values]),
+        (lambda v: astra.OpTomo(*geometry) @ v, [volume]),
         (geograd.project, [volume, *rays]),
         (lambda v: geograd.project(v, *rays, device="cpu"), [volume]),
         (lambda *given: geograd.backproject(*given, grid=grid), [values, *rays]),

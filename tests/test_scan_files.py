@@ -114,6 +114,36 @@ def test_flats_in_the_scans_folder_are_never_taken_for_views(tmp_path):
     np.testing.assert_allclose(Scan(str(tmp_path / "scan"), reading)[:], TRUE, atol=2e-3)
 
 
+def named_images(path, names):
+    path.mkdir()
+    for name, image in zip(names, COUNTS, strict=False):
+        tifffile.imwrite(path / f"{name}.tif", image)
+
+
+@pytest.mark.parametrize(
+    "names", [["t_-10", "t_-2", "t_0", "t_+4"], ["a-1", "a-2", "a-10"], ["p_0.50", "p_0.75", "p_10.00"]]
+)
+def test_signed_and_decimal_names_keep_their_order(tmp_path, names):
+    named_images(tmp_path / "scan", names)
+    np.testing.assert_array_equal(Scan(str(tmp_path / "scan"), Reading(data="line-integrals"))[:], COUNTS[: len(names)])
+
+
+def test_sinograms_in_a_tiff_and_pixels_without_counts(tmp_path):
+    counts = COUNTS.copy()
+    counts[:, 2, 3] = 0
+    tifffile.imwrite(tmp_path / "scan.tif", counts.swapaxes(0, 1), compression="zlib")
+    np.testing.assert_allclose(Scan(str(tmp_path / "scan.tif"), Reading(axes="row,view,column"))[:], TRUE, atol=2e-3)
+
+
+def test_a_virtual_dataset_whose_source_is_gone_is_refused(tmp_path):
+    layout = h5py.VirtualLayout(COUNTS.shape, "u2")
+    layout[:] = h5py.VirtualSource("gone.h5", "data", COUNTS.shape)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file.create_group("exchange").create_virtual_dataset("data", layout)
+    with pytest.raises(FileNotFoundError, match=r"gone\.h5"):
+        Scan(str(tmp_path / "scan.h5"), Reading())
+
+
 def test_a_large_scan_is_not_loaded_whole(tmp_path):
     np.savez_compressed(tmp_path / "large.npz", np.zeros((400, 256, 256), "u2"))
     tracemalloc.start()
@@ -127,6 +157,8 @@ def test_a_large_scan_is_not_loaded_whole(tmp_path):
     ("name", "write", "message"),
     [
         ("mixed", lambda path: folder(path, images=[*COUNTS, COUNTS[0, 1:]]), "mixed sizes.*view12.tif is 17 x 24"),
+        ("decimal", lambda path: named_images(path, ["p_0.25", "p_0.5"]), "may come first"),
+        ("signed.npy", lambda path: np.save(path, COUNTS - 65536.0), "intensities with an offset"),
         ("empty", lambda path: path.mkdir(), "no TIFF or PNG"),
         ("colour.png", lambda path: Image.new("RGB", (9, 9), "red").save(path), "colour image"),
         ("two.npz", lambda path: np.savez(path, a=TRUE, b=TRUE), "choose one of a, b with --dataset"),

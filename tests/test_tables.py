@@ -61,6 +61,7 @@ def test_the_unit_of_angles(tmp_path, content, name, unit, last):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("\n".join(map(str, np.linspace(0, 20 * np.pi, 900))), "could be degrees or radians"),
         ("0\n12.6", "could be degrees or radians"),
         ("0,25\n1,75\n2,25\n", "may be a decimal mark or a separator"),
         ("0\n90\nninety\n", "line 3 has 'ninety'"),

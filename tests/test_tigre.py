@@ -129,6 +129,8 @@ def test_curved_detectors_and_inexpressible_parameters_are_refused(rng):
     scan = small_scan((8, 8, 8), cone=False)
     with pytest.raises(ValueError, match=r"axis_tilt.*parallel mode cannot"):
         tigre.calibrate(scan.stack, *tigre.from_astra(*scan.geometry), free=["axis_tilt"])
+    with pytest.raises(ValueError, match=r"free=.*skewed"):
+        tigre.calibrate(scan.stack, *tigre.from_astra(*scan.geometry), free=["detector_roll", "detector_pitch"])
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from geograd.adapters.astra.conventions import AstraDict, Setup
 from geograd.adapters.astra.projection import backproject, geometry_gradient, project
-from geograd.arrays import Array, assign, real_array, require_shape
+from geograd.arrays import Array, assign, on_gpu, real_array, require_shape
 from geograd.optional import require
 from geograd.projector.splines import degree_of
 
@@ -24,7 +24,15 @@ class _TakesShapedArrays(LinearOperator):
     _input_shape: tuple[int, ...]
 
     def dot(self, x: Any) -> Any:
-        return super().dot(x.reshape(-1) if getattr(x, "shape", None) == self._input_shape else x)
+        return self.matvec(x) if on_gpu(x) or getattr(x, "shape", None) == self._input_shape else super().dot(x)
+
+    def matvec(self, x: Any) -> Any:
+        """SciPy's own would refuse a shaped array, and one of CuPy's."""
+        product = self._matvec(x)
+        return product[:, None] if getattr(x, "shape", None) == (self.shape[1], 1) else product
+
+    def rmatvec(self, x: Any) -> Any:
+        return self.T.matvec(x)
 
 
 class OpTomo(_TakesShapedArrays):
@@ -94,14 +102,14 @@ class OpTomo(_TakesShapedArrays):
 
 class _Transposed(_TakesShapedArrays):
     def __init__(self, parent: OpTomo) -> None:
-        self._parent, self._input_shape = parent, parent.sshape
+        self.parent, self._input_shape = parent, parent.sshape
         super().__init__(parent.dtype, parent.shape[::-1])
 
     def _matvec(self, x: Array) -> Array:
-        return self._parent._rmatvec(x)
+        return self.parent._rmatvec(x)
 
     def _adjoint(self) -> OpTomo:
-        return self._parent
+        return self.parent
 
     _transpose = _adjoint
 

@@ -100,7 +100,7 @@ def _write(views: Views, nominal: Fields, geo: Any) -> tuple[Any, np.ndarray]:
 def _refuse_the_inexpressible(request: Request, nominal: Fields, geo: Any) -> None:
     views = request.views
     _write(views, nominal, geo)
-    trial = {name: np.full((len(views), len(KINDS[name].components)), 0.01) for name in request.names}
+    trial = {name: np.full((len(views), len(KINDS[name].components)), 0.1) for name in request.names}
     try:
         _write(views.with_vectors(misalign(views, Orbit.of(views), trial)), nominal, geo)
     except ValueError as error:

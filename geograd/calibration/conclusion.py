@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.arrays import to_host
+from geograd.arrays import Placement, to_host
 from geograd.calibration import diagnosis
 from geograd.calibration.imaging import Imaging
 from geograd.calibration.misalignments import KINDS
@@ -21,7 +21,7 @@ from geograd.geometry import Grid
 from geograd.projector.splines import BASES, to_values
 
 
-def conclude(solver: Solver, stages: list[Stage], on_bound: bool, request: Request, device: str) -> ScanResult:
+def conclude(solver: Solver, stages: list[Stage], on_bound: bool, request: Request) -> ScanResult:
     unknowns, final = solver.unknowns, stages[-1]
     here = solver.linearize(final, adapt=False)
     errors = standard_errors(final.problem, here, unknowns.per_view_sets(), final.point - stages[-2].point)
@@ -46,7 +46,7 @@ def conclude(solver: Solver, stages: list[Stage], on_bound: bool, request: Reque
         _views=unknowns.views(solver.point).checked("the calibrated geometry"),
         _nominal=request.views,
         _grid=request.grid,
-        _imaging=_imaging(solver, final, request, device),
+        _imaging=_imaging(solver, final, request),
     )
 
 
@@ -75,7 +75,7 @@ def _named(
     return values, standard, units
 
 
-def _imaging(solver: Solver, final: Stage, request: Request, device: str) -> Imaging:
+def _imaging(solver: Solver, final: Stage, request: Request) -> Imaging:
     places, scale = solver.unknowns.to_volume_frame(solver.point, np.eye(4, 3))
     pose = affine_map(places)
     grid, exposure = final.level.grid, solver.exposure
@@ -85,4 +85,6 @@ def _imaging(solver: Solver, final: Stage, request: Request, device: str) -> Ima
         grid = Grid((3, *grid.shape), (*grid.spacing, height), (*grid.centre, request.grid.centre[2]))
         coarse = np.repeat(coarse[None], 3, axis=0)
     known = None if request.known is None else to_values(request.known.coefficients, BASES[request.known.degree])
-    return Imaging(exposure.images, exposure.gain, exposure.has_air, coarse, grid, pose, device, known)
+    return Imaging(
+        exposure.images, exposure.gain, exposure.has_air, coarse, grid, pose, Placement.of(final.problem.volume), known
+    )

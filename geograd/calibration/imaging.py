@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd.arrays import to_host
-from geograd.backends import choose_backend
+from geograd.arrays import Placement, to_host
+from geograd.backends import Backend, CpuBackend, cuda
 from geograd.calibration.intake import Images
 from geograd.calibration.region import resample
 from geograd.geometry import Grid, Views
@@ -23,14 +23,14 @@ class Imaging:
     coarse: np.ndarray  # the solver's volume as values, in the images' unit per length
     coarse_grid: Grid
     pose: np.ndarray  # (3, 4), from the user's frame to that of the coarse volume
-    device: str
+    placement: Placement  # where the calibration ran
     known: np.ndarray | None
 
     def volume(self, views: Views, grid: Grid) -> np.ndarray:
         """The solver's volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
         if self.known is not None:
             return self.known
-        coarse, backend = self.coarse_grid, choose_backend(self.device)
+        coarse, backend = self.coarse_grid, self._backend()
         upright = resample(self.coarse, coarse, coarse, self.pose)
         with backend.activate():
             projector, residual = (
@@ -49,9 +49,12 @@ class Imaging:
         return self._fdk(self.images.values, views, grid)
 
     def _fdk(self, values: np.ndarray, views: Views, grid: Grid) -> np.ndarray:
-        backend = choose_backend(self.device)
+        backend = self._backend()
         with backend.activate():
             return np.float32(self.gain) * to_host(reconstruct(values, self._binned(views), grid, "ram-lak", backend))
+
+    def _backend(self) -> Backend:
+        return CpuBackend() if self.placement.gpu is None else cuda.CudaBackend(self.placement.gpu)
 
     def _binned(self, views: Views) -> Views:
         vectors, (rows, cols) = views.vectors.copy(), self.images.values.shape[1:]

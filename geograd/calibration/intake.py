@@ -113,7 +113,7 @@ def take_in(share: Share, faults: Faults, binning: tuple[int, int], report: Call
         infinite += int(np.count_nonzero(np.isnan(block) if given is None else np.isnan(block) & (given > 0)))
         block[:, faults.dead] = np.nan
         block[_zingers(block, faults.jump)] = np.nan
-        usable = _mend(block)
+        usable = mend(block)
         target = slice(start - share.own.start, stop - share.own.start)
         values[target] = _bin(block, binning)
         if given is not None or usable is not None:
@@ -138,7 +138,7 @@ def _zingers(block: np.ndarray, jump: float) -> np.ndarray:
     return found
 
 
-def _mend(block: np.ndarray) -> np.ndarray | None:
+def mend(block: np.ndarray) -> np.ndarray | None:
     """Fill gaps up to two pixels wide from both sides, and zero the rest; return which are usable, unless all."""
     gaps = np.array(np.nonzero(np.isnan(block)))
     total, count = np.zeros(gaps.shape[1], np.float32), np.zeros(gaps.shape[1], np.float32)

@@ -31,7 +31,7 @@ KINDS = {
     "source_detector_distance": Kind(False, False, ("",), (0,), needs_source=True),
     "angle": Kind(True, True, ("",), (0,)),
     "detector_shift": Kind(True, False, ("u", "v"), (0,)),
-    "source_shift": Kind(True, False, ("u", "v", "beam"), (0, 2), needs_source=True),
+    "source_shift": Kind(True, False, ("u", "v", "n"), (0, 2), needs_source=True),
     "object_shift": Kind(True, False, ("x", "y", "z"), (0, 1)),
     "object_rotation": Kind(True, True, ("x", "y", "z"), (2,)),
 }

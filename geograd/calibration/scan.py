@@ -52,7 +52,7 @@ def calibrate_scan(prepare: Callable[[], Request], *, progress: bool, device: st
             schedule = Schedule.of(budget, unknowns.orbit.across_rows, np.flatnonzero(~exposure.bad_views))
             solver = Solver(exposure, unknowns, schedule, request.degree, request.known, backend, projectors)
             on_bound = find_start(solver)
-            return conclude(solver, solver.run(bar.part(0.1, 0.8)), on_bound, request, device)
+            return conclude(solver, solver.run(bar.part(0.1, 0.8)), on_bound, request)
 
         result = team.lead(solve, backend)
     shared = team.exchange(result and replace(result, _imaging=None))[0]

@@ -128,12 +128,11 @@ def _from_vectors(options: argparse.Namespace, scan: Scan) -> tuple[dict[str, An
 
 
 def _beam_of(numbers: np.ndarray, cols: int, path: Path) -> str:
-    """A direction is usually of length one, and a source lies outside the field of view."""
-    first, centre, u = np.linalg.norm(numbers.reshape(len(numbers), -1, 2 if numbers.shape[1] == 6 else 3), axis=-1).T[
-        :3
-    ]
-    is_unit, outside = np.allclose(first, 1, atol=1e-3), np.median(first + centre - cols * u / 2) > 0
-    if is_unit == outside:
+    """A direction is usually of length one. A source lies outside the field of view, across from the detector."""
+    first, centre, u = numbers.reshape(len(numbers), -1, 2 if numbers.shape[1] == 6 else 3).swapaxes(0, 1)[:3]
+    length, distance, pitch = np.linalg.norm([first, centre, u], axis=-1)
+    is_unit, outside = np.allclose(length, 1, atol=1e-3), np.median(length + distance - cols * pitch / 2) > 0
+    if is_unit == outside or (outside and np.median(np.sum(first * centre, axis=1) / length - pitch) > 0):
         raise ValueError(f"the first vector in {path} could be a source or a direction; say which with --beam")
     return "parallel" if is_unit else "cone"
 

@@ -89,10 +89,12 @@ def open_hdf5(path: Path, dataset: str | None) -> Stored:
     datasets: dict[str, Any] = {}
     file.visititems(lambda name, item: datasets.update({name: item} if isinstance(item, h5py.Dataset) else {}))
     name = _choose(datasets, None, path)
+    _require_sources(datasets[name])
     return Stored(datasets[name], f"HDF5 dataset {name!r}")
 
 
 def _data_exchange(group: Any, data: Any) -> Stored:
+    _require_sources(data)
     theta, order = group.get("theta"), _text(data.attrs.get("axes", "")).split(":")
     names = {"theta": "view", "y": "row", "x": "column"}
     return Stored(
@@ -113,10 +115,7 @@ def _nxtomo(entry: Any, path: Path) -> Stored:
     keys = np.asarray(detector.get("image_key_control", detector["image_key"])).ravel()
     if len(keys) != len(data) or (angles is not None and angles.size != len(data)):
         raise ValueError(f"{path} has {len(data)} frames, but another number of image keys or angles")
-    if data.is_virtual:  # HDF5 fills in zeros for a source that is gone
-        for source in data.virtual_sources():
-            if source.file_name != "." and not (Path(data.file.filename).parent / source.file_name).exists():
-                raise ValueError(f"{path} keeps its frames in {source.file_name}, which is missing")
+    _require_sources(data)
 
     def frames(key: int) -> Frames | None:
         chosen = np.flatnonzero(keys == key)
@@ -133,6 +132,14 @@ def _nxtomo(entry: Any, path: Path) -> Stored:
         listed,
         None if angles is None else _unit(angles),
     )
+
+
+def _require_sources(data: Any) -> None:
+    """HDF5 fills in zeros for a virtual dataset's source that is gone."""
+    path = Path(data.file.filename)
+    for source in data.virtual_sources() if data.is_virtual else ():
+        if source.file_name != "." and not (path.parent / source.file_name).exists():
+            raise FileNotFoundError(f"{path} keeps its frames in {source.file_name}, which is missing")
 
 
 def _choose(arrays: dict[str, Any], wanted: str | None, path: Path) -> str:

@@ -28,11 +28,12 @@ def unit_named_in(text: str) -> str | None:
 
 
 def to_radians(angles: np.ndarray, unit: str | None, origin: str) -> np.ndarray:
-    """A scan is neither a few degrees nor ten turns long, which settles most units."""
+    """A scan is neither a few degrees nor sixteen turns long, which settles most units."""
     if not angles.size or not np.isfinite(angles).all():
         raise ValueError(f"the angles in {origin} are missing, or contain NaN or infinity")
     span = float(np.ptp(angles))
-    unit = unit or ("rad" if 1 < span < 6.5 else "deg" if span >= 60 else None)
+    helix = span < 100 and span / len(angles) < 0.35  # of many turns in radians, with plausible steps
+    unit = unit or ("rad" if 1 < span < 6.5 else "deg" if span >= 60 and not helix else None)
     if unit is None:
         raise ValueError(
             f"the angles in {origin} span {span:.4g}, which could be degrees or radians; say which with --angle-unit"

@@ -6,6 +6,8 @@ import logging
 import re
 import struct
 from collections.abc import Sequence
+from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +17,28 @@ from geograd.files.stored import Frames, Stored, blaming
 from geograd.optional import require
 
 SUFFIXES = (".tif", ".tiff", ".png")
+# A dash is a sign only where it cannot be a separator, as in tilt_-60.
+_WHOLE = re.compile(r"((?:(?<![^_ ])[+-])?\d+)", re.ASCII)
+_DECIMAL = re.compile(r"((?:(?<![^_ ])[+-])?\d+(?:\.\d+)?)", re.ASCII)
 
 
 def open_series(paths: Sequence[Path], name: str) -> Stored:
     """One image per file, in natural order."""
-    paths = sorted(
-        paths, key=lambda path: [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", path.stem.lower())]
-    )
+    paths, by_value = (sorted(paths, key=partial(_sort_key, number)) for number in (_WHOLE, _DECIMAL))
     if not paths:
         raise ValueError(f"{name} has no TIFF or PNG images")
     # Flats and darks often share the folder, and must not pass for views.
-    patterns = {re.sub(r"\d+", "#", path.stem.lower()) + path.suffix.lower()[:4]: path.name for path in paths}
+    patterns = {_DECIMAL.sub("#", path.stem.lower()) + path.suffix.lower()[:4]: path.name for path in paths}
     if len(patterns) > 1:
         first, second = list(patterns.values())[:2]
         raise ValueError(
             f"{name} holds more than one series of images, such as {first} and {second}; "
             "choose one with a quoted pattern like 'scan/proj_*.tif'"
+        )
+    if paths != by_value:
+        first, second = next((a, b) for a, b in zip(paths, by_value, strict=True) if a != b)
+        raise ValueError(
+            f"{name}: {first.name} or {second.name} may come first, as a point may be a decimal one; number the files"
         )
     layouts = [_layout(path) for path in paths]
     for path, (shape, dtype) in zip(paths, layouts, strict=True):
@@ -48,6 +56,10 @@ def open_series(paths: Sequence[Path], name: str) -> Stored:
 
     (shape, dtype), description = layouts[0], f"{len(paths)} images, {paths[0].name} to {paths[-1].name}"
     return Stored(Frames((len(paths), *shape), dtype, read), description)
+
+
+def _sort_key(number: re.Pattern[str], path: Path) -> list[str | Decimal]:
+    return [Decimal(part) if position % 2 else part for position, part in enumerate(number.split(path.stem.lower()))]
 
 
 def open_image(path: Path) -> Stored:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from geograd.calibration.exposure import normalize
-from geograd.calibration.intake import Faults, Share, take_in
+from geograd.calibration.intake import Faults, Share, mend, take_in
 from geograd.files import containers, images
-from geograd.files.stored import Stored, blaming
+from geograd.files.stored import Frames, Stored, blaming
 
 AXES = ("view", "row", "column")
 MOST_VIEWS = 100_000
@@ -78,6 +78,8 @@ class Scan:
                 f"{name} has {self.shape[0]} views of {self.shape[1]} x {self.shape[2]} pixels, "
                 f"past the limit of {MOST_VIEWS} views or {MOST_PIXELS} pixels in a view"
             )
+        with blaming(name):
+            self._images = source.spooled() if isinstance(source, Frames) and self._axes[0] != "view" else source
         self._flat, self._dark = (
             self._reference(path, stored)
             for path, stored in ((reading.flat, self.stored.flats), (reading.dark, self.stored.darks))
@@ -106,20 +108,19 @@ class Scan:
     def __getitem__(self, views: slice) -> np.ndarray:
         block = self._raw(views)
         if not self._take_log:
-            return block - np.float32(self._air or 0)
+            return _mended(block - np.float32(self._air or 0), np.isinf(block))
         dark = 0 if self._dark is None else self._dark
         block -= dark
         if self._flat is not None:
             beam = self._flat - dark
         else:
             beam = _air_levels(block) if self._air is None else np.float32(self._air) - dark
-        # A pixel that sees no beam measures nothing; it is given that of air, and mended like any dead one.
         transmission = np.divide(block, beam, out=np.ones_like(block), where=beam > 0)
-        return -np.log(np.maximum(transmission, _DARKEST))
+        return _mended(-np.log(np.maximum(transmission, _DARKEST)), (beam <= 0) | (transmission <= 0) | np.isinf(block))
 
     def _raw(self, views: slice) -> np.ndarray:
         with blaming(self.name):
-            block = self.stored.images[tuple(views if axis == "view" else slice(None) for axis in self._axes)]
+            block = self._images[tuple(views if axis == "view" else slice(None) for axis in self._axes)]
         block = self._ordered(block)
         missing = np.isnan(block).any(axis=(1, 2))
         if missing.any():
@@ -143,7 +144,9 @@ class Scan:
                 frames = np.expand_dims(frames[:], position)
             wanted = np.delete(self.stored.images.shape, position).tolist()
             if len(frames.shape) != len(self._axes) or np.delete(frames.shape, position).tolist() != wanted:
-                raise ValueError(f"{origin} has shape {frames.shape}, but the scan's images are {tuple(wanted)}")
+                raise ValueError(
+                    f"{origin} has shape {frames.shape}, but needs images of {tuple(wanted)}, ordered as --axes says"
+                )
             count, before = frames.shape[position], (slice(None),) * position
             mean = sum(self._ordered(frames[(*before, slice(i, i + 1))])[0].astype(float) for i in range(count)) / count
         if not np.isfinite(mean).all():
@@ -161,6 +164,11 @@ class Scan:
                 f"{self.name} shows no air, so it may hold intensities or line integrals; say which with --data"
             )
         level = float(np.median(exposure.air))
+        if exposure.gain < 0 and not exposure.looks_raw and abs(level) > -0.1 * exposure.gain:
+            raise ValueError(
+                f"{self.name} has a dark object on a level of {level:g}: intensities with an offset, which need "
+                "--data intensities and --dark, or negative contrast, which needs --data line-integrals"
+            )
         if not exposure.looks_raw and self._air is None and abs(level) > 0.1 * abs(exposure.gain):
             self._air = level
         return exposure.looks_raw
@@ -191,6 +199,15 @@ def _axis_order(reading: Reading, stored: Stored) -> tuple[str, ...]:
         )
     swap = {"row": "column", "column": "row"} if reading.horizontal_axis else {}
     return tuple(swap.get(axis, axis) for axis in axes)
+
+
+def _mended(block: np.ndarray, faulty: np.ndarray) -> np.ndarray:
+    """Faulty pixels take their neighbours' values. Those in larger patches stay as they are."""
+    if not faulty.any():
+        return block
+    filled = np.where(faulty, np.float32(np.nan), block)
+    usable = mend(filled)
+    return filled if usable is None else np.where(usable, filled, block)
 
 
 def _air_levels(block: np.ndarray) -> np.ndarray:

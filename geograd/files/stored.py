@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,14 @@ class Frames:
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) else (index,)
         return np.stack([self.read(frame)[tuple(rest)] for frame in range(self.shape[0])[first]])
+
+    def spooled(self) -> np.ndarray:
+        """A copy in a temporary file, which can be sliced along any axis without reading it all again."""
+        with tempfile.TemporaryFile() as file:
+            copy = np.memmap(file, self.dtype, "w+", shape=self.shape)
+        for frame in range(len(copy)):
+            copy[frame] = self.read(frame)
+        return copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +54,10 @@ def blaming(path: Path | str) -> Iterator[None]:
     except (ImportError, MemoryError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
+        if "imagecodecs" in str(error):
+            raise ImportError(
+                f"the compression of {path} needs the package imagecodecs: pip install imagecodecs"
+            ) from error
         if isinstance(error, ValueError) and str(path) in str(error):
             raise
         raise ValueError(f"{path} cannot be read; it may be cut off or damaged ({error})") from error

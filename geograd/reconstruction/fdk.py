@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from geograd.arrays import Array, finite_array, like
+from geograd.arrays import Array, like
 from geograd.backends import Backend, arguments, choose_backend, require_memory
 from geograd.geometry import Grid, Orbit, Views
 from geograd.progress import Progress
@@ -29,7 +29,7 @@ _MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay i
 
 def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, progress: bool, device: str) -> Array:
     """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
-    window = str(window).replace("_", "-")
+    window = str(window or "ram-lak").lower().replace("_", "-")
     if window not in WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
     backend = choose_backend(device, stack)
@@ -56,7 +56,7 @@ def reconstruct(
     step = min(max(step, 1), _MOST_VIEWS)
     for start in range(0, len(views), step):
         batch = slice(start, start + step)
-        images = finite_array("projections", upright.take(stack, batch, backend)) * backend.asarray(weights.of(batch))
+        images = upright.take(stack, batch, backend) * backend.asarray(weights.of(batch))
         filtered = backend.asarray(backend.convolve_rows(images, response)[:, :, : last - first + 1])
         detector = arguments.detector(filtered.shape, views.cone)
         backend.launch("smear_views", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)

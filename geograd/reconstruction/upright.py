@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd.arrays import Array
+from geograd.arrays import Array, to_host
 from geograd.backends import Backend
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
@@ -46,6 +46,9 @@ class Upright:
     def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
         images = stack[batch]
         images = backend.asarray(images.swapaxes(1, 2) if self._transposed else images)
+        finite = to_host(backend.xp.isfinite(images).all(axis=(1, 2)))
+        if not finite.all():
+            raise ValueError(f"projections contains NaN or infinity, first in view {batch.start + np.argmin(finite)}")
         if self.views is self._given:
             return images
         xp, (count, rows, cols) = backend.xp, images.shape
