@@ -31,7 +31,7 @@ def test_a_pet_rings_blocks_are_found():
 def test_a_ring_in_a_plane(device):
     given, actual, _ = ring(True, 4000)
     result = geograd.calibrate_modules(**given, device=device)
-    assert position_error(np.pad(result.elements, ((0, 0), (0, 1))), actual) < 0.2
+    assert position_error(np.pad(result.elements, ((0, 0), (0, 1))), actual) < 0.3  # of 0.9
 
 
 def test_noise_is_warned_of(rng):

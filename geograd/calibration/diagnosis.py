@@ -22,6 +22,7 @@ _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
 _SYMMETRIC = 2e-3  # the same, against what shifting the object does
+_ALIKE = 10  # the views' differences against the residual
 _FAR_BETTER = 0.6  # a ratio of losses
 
 
@@ -69,12 +70,15 @@ def about_parameters(solver: Solver, stage: Stage, here: Linearization, errors: 
         named += [(f"{unknowns.own.name}[{i}]", own[i : i + 1], False) for i in range(len(own))]
     shifts = np.arange(unknowns.size)[unknowns.pose_span][:2]
     floor = max([_INVISIBLE * misfit / stage.factor**2, *(_SYMMETRIC * change[shifts] / travel[shifts])])
+    # On views that are all alike, angles wander until they fit the grid's own error, which then passes for features.
+    variation = stage.level.data - stage.level.data.mean(axis=0, keepdims=True)
+    alike = inner(variation, stage.level.weigh(variation)) < _ALIKE * misfit * used
     open_names = []
     for name, members, per_view in named:
         # Noise gives the volume a texture, and with it a curvature that means nothing.
         invisible = change[members].sum() <= floor * travel[members].sum()
         limit = 0.3 * max(here.prior.width[members[0]], _UNCERTAIN) if per_view else _UNCERTAIN
-        if invisible or np.median(errors[members]) > limit:
+        if invisible or (alike and name in ("angle", "object_rotation z")) or np.median(errors[members]) > limit:
             open_names.append(name)
     if open_names:
         listed = ", ".join(open_names[:8]) + (f" and {len(open_names) - 8} more" if len(open_names) > 8 else "")
@@ -102,6 +106,8 @@ def about_direction(solver: Solver, coarse: Stage) -> Iterator[str]:
         unbent = solver.point.copy()
         unbent[np.r_[tuple(turning)]] = 0
         losses[0] = min(losses[0], loss(unbent, True, 15))
+        if losses[0] < _FAR_BETTER * losses[1]:
+            losses[1] = min(losses[1], loss(unbent, False, 15))
     if losses[0] < _FAR_BETTER * losses[1]:
         reverse, kept = (stage.relative(loss) for loss in losses)
         yield (

@@ -98,7 +98,9 @@ class Faults:
         # A dead pixel also fails to follow its neighbours from view to view, or stands out grossly.
         frozen = np.ptp(filled, axis=0) <= 1e-3 * span
         dead = excess > np.where(frozen, _DEAD, _ZINGER) * span + 4 * noise
-        return cls(dead & (span > 0), _ZINGER * span + 8 * noise if span > 0 else np.inf)
+        # In a single row, a thin grain looks much like a zinger.
+        jump = _ZINGER * span * (1 if len(typical) > 2 else 3) + 8 * noise
+        return cls(dead & (span > 0), jump if span > 0 else np.inf)
 
 
 def take_in(share: Share, faults: Faults, binning: tuple[int, int], report: Callable[[float], None]) -> Images:

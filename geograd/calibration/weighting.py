@@ -11,6 +11,7 @@ from geograd.calibration.separable import along_axes, cosine_transform
 _ROLL_OFF = 0.8  # in the level's pixels: near the grid's limit the residual is the model's own error
 _RAMP = 1  # the exponent of frequency: backgrounds and scatter spoil the lowest ones
 _OUTLYING_VIEW = 10  # times the median energy
+_GOOD_FIT = 0.01  # a view's residual against its signal, which is no fault however well the others fit
 _OUTLYING_PIXEL = 5  # times the RMS
 
 
@@ -47,7 +48,7 @@ class Weighting:
         energy = to_host((centred * along_axes(self._filters, centred)).sum(axis=(1, 2))).astype(float)
         if not energy.max() > 0:
             return
-        typical = float(np.median(energy[energy > 0]))
+        typical = max(float(np.median(energy[energy > 0])), _GOOD_FIT**2 * self.signal / len(energy))
         self.view_trust = np.minimum(1, _OUTLYING_VIEW * typical / np.maximum(energy, 1e-300))
         squared = centred * centred
         variance = to_host(squared.mean(axis=(1, 2)))
