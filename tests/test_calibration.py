@@ -1,6 +1,7 @@
 """Small versions of the hard cases. Those in 2D, and one in 3D, also run on the CUDA path."""
 
 import copy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,13 @@ from geograd.calibration import schedule
 from geograd.calibration.misalignments import KINDS
 from geograd.simulation import circular_scan, misaligned
 
-pytestmark = pytest.mark.filterwarnings("error::geograd.CalibrationWarning")
 TOLERATE_WARNINGS = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
+
+
+@pytest.fixture(autouse=True)
+def _no_false_alarms(request):
+    if not request.node.get_closest_marker("filterwarnings"):
+        warnings.simplefilter("error", CalibrationWarning)
 
 
 def helix(views):
