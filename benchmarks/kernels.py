@@ -48,7 +48,12 @@ def contestants():
     rng = np.random.default_rng(0)
     geometry = cone(32), dict.fromkeys(["GridColCount", "GridRowCount", "GridSliceCount"], 128)
     volume, projections = rng.random((128,) * 3, "f4"), rng.random((192, 32, 192), "f4")
-    fan = cone(360) | {"type": "fanflat", "DetectorCount": 768, "DetectorWidth": 4 / 3}
+    fan = {
+        "type": "fanflat",
+        "ProjectionAngles": np.radians(np.arange(360)),
+        "DetectorCount": 768,
+        "DetectorWidth": 4 / 3,
+    }
     fan |= dict.fromkeys(["DistanceOriginSource", "DistanceOriginDetector"], 1600.0)
     flat = fan, dict.fromkeys(["GridColCount", "GridRowCount"], 512)
     image, sinogram = rng.random((512, 512), "f4"), rng.random((360, 768), "f4")
@@ -87,7 +92,7 @@ def main():
     # All take turns, so that a busy spell on the machine does not fall on one of them.
     for number in range(rounds):
         for name, function, factor in entries:
-            if number < 2 or factor == 1:
+            if number == 0 or factor == 1:
                 start = time.perf_counter()
                 function()
                 seconds[name] = min(seconds.get(name, np.inf), factor * (time.perf_counter() - start))

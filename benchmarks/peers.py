@@ -15,7 +15,7 @@ def rtk(volume, projections, proj_geom):
         geometry.AddProjection(source, source + proj_geom["DistanceOriginDetector"], float(angle))
 
     def image(array, spacing):
-        result = itk.image_view_from_array(array)
+        result = itk.image_from_array(array)
         result.SetSpacing(spacing)
         result.SetOrigin([-(count - 1) / 2 * step for count, step in zip(array.shape[::-1], spacing, strict=True)])
         return result
@@ -52,7 +52,7 @@ def astra_3d(volume, projections, proj_geom):
 
 
 def diffct(volume, proj_geom):
-    """Its PyTorch back end, on three of the views, with the forward pass that its gradient needs."""
+    """Its PyTorch back end, on one of the views, with the forward pass that its gradient needs."""
     import diffct
     import torch
 
@@ -60,11 +60,11 @@ def diffct(volume, proj_geom):
     poses = diffct.circular_trajectory_3d(count, source, source + proj_geom["DistanceOriginDetector"], device="cpu")
 
     def run():
-        few = [part[1:4].clone().requires_grad_() for part in poses]
+        few = [part[2:3].clone().requires_grad_() for part in poses]
         shape = proj_geom["DetectorColCount"], proj_geom["DetectorRowCount"]
         projector = diffct.Projector(
             few, volume.shape, shape, detector_spacing=proj_geom["DetectorSpacingX"], backend="torch"
         )
         projector.project(torch.from_numpy(volume)).sum().backward()
 
-    yield "diffct gradient", run, count / 3
+    yield "diffct gradient", run, count

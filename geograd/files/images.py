@@ -36,9 +36,9 @@ def open_series(paths: Sequence[Path], name: str) -> Stored:
             "choose one with a quoted pattern like 'scan/proj_*.tif'"
         )
     if paths != by_value:
-        first, second = next((a, b) for a, b in zip(paths, by_value, strict=True) if a != b)
+        one, other = next((a, b) for a, b in zip(paths, by_value, strict=True) if a != b)
         raise ValueError(
-            f"{name}: {first.name} or {second.name} may come first, as a point may be a decimal one; number the files"
+            f"{name}: {one.name} or {other.name} may come first, as a point may be a decimal one; number the files"
         )
     layouts = [_layout(path) for path in paths]
     for path, (shape, dtype) in zip(paths, layouts, strict=True):
