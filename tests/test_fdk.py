@@ -61,6 +61,10 @@ CASES = {
     "parallel three quarters": {"cone": False, "turns": -0.75},
     "parallel half fan": {"cone": False, "start": half_fan},
     "fan": {},
+    "fan shaking": {
+        "body": (0.2, 0.17, 0.2),
+        "start": lambda v: misaligned(v, detector_shift=np.outer(30 * np.sin(np.arange(180.0) ** 2) ** 3, [1, 0])),
+    },
     "fan twice round": {"turns": 2},
     "fan short": {"turns": 0.57},
     "fan short backwards": {"turns": -0.57, "start": mirrored},

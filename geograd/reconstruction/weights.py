@@ -79,7 +79,8 @@ def _angular_weights(views: Views, orbit: Orbit) -> np.ndarray:
     azimuth = (orbit.azimuth + toward_axis[:, 0]) % _TURN
     arcs, holes = _coverage(azimuth)
 
-    low, high = offset.min(axis=1).max(), offset.max(axis=1).min()
+    # The typical edges: the narrowest would put steep weights inside the object when the detector shakes.
+    low, high = np.median(offset.min(axis=1)), np.median(offset.max(axis=1))
     pixel = np.median(np.ptp(offset, axis=1)) / max(views.cols - 1, 1)
     taper = max(min(2 * abs(low + high) + 2 * pixel, 2 * min(-low, high)), pixel, 1e-300)
 
