@@ -8,7 +8,7 @@ import numpy as np
 
 from geograd.adapters.astra import calibrate
 from geograd.adapters.astra.conventions import write_grid, write_views
-from geograd.calibration.misalignments import KINDS
+from geograd.geometry.misalignments import KINDS
 from geograd.simulation import Phantom, circular_scan, misaligned, with_noise
 
 # The beam, the arc in turns, and the spread of each true value (pixels are 1 at the axis, 2 on a cone's detector).

@@ -15,8 +15,8 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from geograd.arrays import Array, like, namespace, to_host
-from geograd.calibration.misalignments import KINDS, misalign
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.misalignments import KINDS, misalign
 from geograd.geometry.views import centred
 
 
@@ -120,7 +120,7 @@ def misaligned(views: Views, **values: ArrayLike) -> Views:
         )
         for name, value in values.items()
     }
-    return views.with_vectors(misalign(views, Orbit.of(views), spread))
+    return misalign(views, Orbit.of(views), spread)
 
 
 def with_noise(projections: np.ndarray, rng: np.random.Generator, photons: float = 1e5) -> np.ndarray:

@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from geograd.adapters.astra.conventions import AstraDict, Setup, to_stack, vector_reader, write_grid, write_views
 from geograd.arrays import Array, Placement, real_array
-from geograd.calibration.findings import announce
-from geograd.calibration.request import Free, Request, Smooth, broadcast_weights
-from geograd.calibration.result import ScanResult
-from geograd.calibration.scan import calibrate_scan
-from geograd.calibration.storage import read_result
+from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
+from geograd.results.findings import emit_warnings, fields_of
+from geograd.results.result import ScanResult
+from geograd.results.storage import read_record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,16 +26,16 @@ class Calibration(ScanResult):
     @cached_property
     def proj_geom(self) -> dict[str, Any]:
         """The calibrated geometry, of the *_vec type."""
-        return write_views(self._views, self._grid.ndim)
+        return write_views(self._record.views, self._record.grid.ndim)
 
     @cached_property
     def vol_geom(self) -> dict[str, Any]:
-        return write_grid(self._grid)
+        return write_grid(self._record.grid)
 
     @cached_property
     def volume(self) -> Array:
         """Voxel values on `vol_geom`, reconstructed on first use."""
-        return self._placement.put(Setup(self._views, self._grid).volume_out(self._volume()))
+        return self._placement.put(Setup(self._record.views, self._record.grid).volume_out(self._record.volume()))
 
 
 def calibrate(
@@ -66,8 +65,10 @@ def calibrate(
     """
 
     def prepare() -> Request:
-        setup, array = Setup.read(proj_geom, vol_geom), real_array("projections", projections)
-        views, grid, mask = setup.views, setup.grid, broadcast_weights(weights, array.shape)
+        setup = Setup.read(proj_geom, vol_geom)
+        views, grid = setup.views, setup.grid
+        array = real_array("projections", projections)
+        mask = broadcast_weights(weights, array.shape)
         return Request.check(
             setup.stack("projections", array, finite=False, any_views=comm is not None),
             views,
@@ -81,11 +82,12 @@ def calibrate(
             effort=effort,
         )
 
-    result = calibrate_scan(prepare, progress=progress, device=device, comm=comm)
-    announce(result)
-    return Calibration._extend(result, _placement=Placement.of(projections))
+    record = calibrate_scan(prepare, progress=progress, device=device, comm=comm)
+    emit_warnings(record)
+    return Calibration(**fields_of(record), _record=record, _placement=Placement.of(projections))
 
 
 def load(path: str | os.PathLike[str]) -> Calibration:
     """A calibration that either adapter or the command line saved."""
-    return Calibration._extend(read_result(path), _placement=Placement())
+    record = read_record(path)
+    return Calibration(**fields_of(record), _record=record, _placement=Placement())

@@ -10,6 +10,7 @@ import numpy as np
 
 from geograd.arrays import Array, contiguous_copy, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
+from geograd.geometry.views import V
 
 AstraDict = Mapping[str, Any]
 
@@ -107,7 +108,7 @@ def from_rows(numbers: np.ndarray) -> np.ndarray:
         return numbers[:, :12].reshape(-1, 4, 3)
     vectors = np.zeros((len(numbers), 4, 3))
     vectors[:, :3, :2] = numbers.reshape(-1, 3, 2)
-    vectors[:, 3, 2] = np.linalg.norm(numbers[:, 4:], axis=1)
+    vectors[:, V, 2] = np.linalg.norm(numbers[:, 4:], axis=1)
     return vectors
 
 

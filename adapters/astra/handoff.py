@@ -25,7 +25,7 @@ def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDic
     wide, first = widened(setup.views)
 
     # ASTRA takes its cosine weight and its scale from the first view alone, about the volume's centre.
-    source, centre, u, v = wide.vectors[0] - np.array([1, 1, 0, 0])[:, None] * grid.centre
+    source, centre, u, v = wide.translated(-grid.centre_in_space).vectors[0]
     radius, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
     distance = radius + np.hypot(*centre[:2])
     heights = centred(wide.rows)[:, None] * abs(v[2]) + centre[2] - source[2]

@@ -106,7 +106,7 @@ class _Transposed(_TakesShapedArrays):
         super().__init__(parent.dtype, parent.shape[::-1])
 
     def _matvec(self, x: Array) -> Array:
-        return self.parent._rmatvec(x)
+        return self.parent.BP(x).reshape(-1)
 
     def _adjoint(self) -> OpTomo:
         return self.parent

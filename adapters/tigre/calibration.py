@@ -15,13 +15,12 @@ from geograd.adapters.tigre.conversion import from_world
 from geograd.adapters.tigre.fields import Fields, read_scan
 from geograd.adapters.tigre.writing import write_geometry
 from geograd.arrays import Array, Placement
-from geograd.calibration.findings import announce
-from geograd.calibration.misalignments import KINDS, misalign
-from geograd.calibration.request import Free, Request, Smooth, broadcast_weights
-from geograd.calibration.result import ScanResult
-from geograd.calibration.scan import calibrate_scan
-from geograd.calibration.storage import read_result
+from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
 from geograd.geometry import Orbit, Views
+from geograd.geometry.misalignments import KINDS, misalign
+from geograd.results.findings import emit_warnings, fields_of
+from geograd.results.result import ScanResult
+from geograd.results.storage import read_record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +37,7 @@ class Calibration(ScanResult):
     @cached_property
     def volume(self) -> Array:
         """Voxel values, reconstructed on first use."""
-        return self._placement.put(self._volume())
+        return self._placement.put(self._record.volume())
 
 
 def calibrate(
@@ -80,17 +79,19 @@ def calibrate(
         _refuse_the_inexpressible(request, fields, geo)
         return request
 
-    result = calibrate_scan(prepare, progress=progress, device=device, comm=comm)
-    announce(result)
-    new_geo, new_angles = _write(result._views, Fields.read(geo, angles), geo)
-    return Calibration._extend(result, geo=new_geo, angles=new_angles, _placement=Placement.of(projections))
+    record = calibrate_scan(prepare, progress=progress, device=device, comm=comm)
+    emit_warnings(record)
+    new_geo, new_angles = _write(record.views, Fields.read(geo, angles), geo)
+    return Calibration(
+        **fields_of(record), _record=record, geo=new_geo, angles=new_angles, _placement=Placement.of(projections)
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Calibration:
     """A calibration that either adapter or the command line saved. `geo` is as `from_astra` makes it."""
-    result = read_result(path)
-    geo, angles = from_world(result._views, result._grid)
-    return Calibration._extend(result, geo=geo, angles=angles, _placement=Placement())
+    record = read_record(path)
+    geo, angles = from_world(record.views, record.grid)
+    return Calibration(**fields_of(record), _record=record, geo=geo, angles=angles, _placement=Placement())
 
 
 def _write(views: Views, nominal: Fields, geo: Any) -> tuple[Any, np.ndarray]:
@@ -102,6 +103,6 @@ def _refuse_the_inexpressible(request: Request, nominal: Fields, geo: Any) -> No
     _write(views, nominal, geo)
     trial = {name: np.full((len(views), len(KINDS[name].components)), 0.1) for name in request.names}
     try:
-        _write(views.with_vectors(misalign(views, Orbit.of(views), trial)), nominal, geo)
+        _write(misalign(views, Orbit.of(views), trial), nominal, geo)
     except ValueError as error:
         raise ValueError(f"free={request.names}: {error}. The ASTRA adapter can, after to_astra") from None

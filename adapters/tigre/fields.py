@@ -68,8 +68,7 @@ class Fields:
         local = np.stack([first, centre, self.pitch[0] * panel[:, :, 1], self.pitch[1] * panel[:, :, 2]], axis=1)
         vectors = local @ gantry.transpose(0, 2, 1)
         shift = self.cor[:, None] * np.column_stack([-np.sin(alpha), np.cos(alpha), zero]) - self.origin
-        vectors[:, 0 if self.cone else 1 : 2] += shift[:, None]
-        return Views(vectors, self.rows, self.cols, self.cone).checked("geo")
+        return Views(vectors, self.rows, self.cols, self.cone).translated(shift).checked("geo")
 
     def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
         array = real_array(name, projections)

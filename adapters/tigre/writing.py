@@ -42,7 +42,7 @@ def write_geometry(
         if getattr(geo, "DSO", None) is None:
             size = float(np.linalg.norm(grid.extent) + np.abs(fields["offOrigin"]).max())
             geo.DSO, geo.DSD = 2 * size, 4 * size
-    length = float(np.abs(views.vectors[:, 1]).max() + pitch.max() * max(views.rows, views.cols))
+    length = float(np.abs(views.centre).max() + pitch.max() * max(views.rows, views.cols))
     for name, values in fields.items():
         setattr(geo, name, _shared_if_constant(values, 1e-9 * (1 if name == "rotDetector" else length)))
     geo.mode, geo.accuracy = "cone" if views.cone else "parallel", getattr(geo, "accuracy", 0.5)
@@ -63,7 +63,7 @@ def write_geometry(
 
 def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """COR and the last two Euler angles stay zero: TIGRE's back projectors and FDK weights mishandle them."""
-    source, _, u, v = views.vectors.transpose(1, 0, 2)
+    source, u, v = views.source, views.u, views.v
     # Larger pixels further along the same rays are the same lines.
     growth = np.linalg.norm(u, axis=1, keepdims=True) / np.median(np.linalg.norm(u, axis=1))
     pitch = _rigid_pitch(u / growth, v / growth)
@@ -93,15 +93,15 @@ def _parallel_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.n
     ray = unit(views.beam)
     if np.abs(ray[:, 2]).max() > _TOLERANCE:
         raise ValueError("TIGRE's parallel mode cannot express rays that are tilted against the plane of rotation")
-    u, v = (step - dot(step, ray)[:, None] * ray for step in (views.vectors[:, 2], views.vectors[:, 3]))
+    u, v = (step - dot(step, ray)[:, None] * ray for step in (views.u, views.v))
     pitch, facing = _rigid_pitch(u, v), np.cross(u, v)
     alpha = np.arctan2(facing[:, 1], facing[:, 0])
     sideways = np.column_stack([-np.sin(alpha), np.cos(alpha), np.zeros(len(views))])
     roll = np.arctan2(u[:, 2], dot(u, sideways))
-    shift = dot(views.vectors[:, 1] + origin, sideways)
+    shift = dot(views.centre + origin, sideways)
     as_cor = np.ptp(shift) < 1e-9 * pitch[0] * views.cols and np.abs(roll).max() < 1e-12
     offsets = origin - (not as_cor) * shift[:, None] * sideways
-    offsets[:, 2] = -views.vectors[:, 1, 2]
+    offsets[:, 2] = -views.centre[:, 2]
     fields = {
         "COR": shift * as_cor,
         "offOrigin": offsets[:, ::-1],

@@ -46,7 +46,7 @@ def problem() -> str | None:
     except Exception as error:  # with no driver, even counting the devices raises
         return f"CuPy finds no GPU or driver ({error})"
     try:
-        _kernel("smear_views", 2, 0).compile()
+        _kernel("backproject_voxels", 2, 0).compile()
         ones = cupy.ones((2, 2), np.float32)
         float(cupy.fft.irfft(cupy.fft.rfft(ones @ ones)).sum())
     except Exception as error:
@@ -100,7 +100,7 @@ class CudaBackend:
 
 
 def _block_count(kernel: str, arguments: tuple[Any, ...]) -> int:
-    if kernel == "smear_views":
+    if kernel == "backproject_voxels":
         return -(-int(arguments[0].size) // BLOCK)
     if "ray" in kernel:
         return -(-int(arguments[4]) // BLOCK)

@@ -1,1 +1,10 @@
-"""Finding the geometry and the volume together. docs/method.md describes the scheme."""
+"""Finding a scan's geometry from its projections. `scan.py` runs the stages, each of which is a folder.
+
+In: a `Request`, which is the user's arguments, checked.
+Out: a `ScanRecord`.
+"""
+
+from geograd.calibration.request import Free, Request, Smooth, broadcast_weights
+from geograd.calibration.scan import calibrate_scan
+
+__all__ = ["Free", "Request", "Smooth", "broadcast_weights", "calibrate_scan"]

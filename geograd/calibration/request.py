@@ -10,14 +10,26 @@ from typing import TypeAlias
 import numpy as np
 
 from geograd.arrays import Array, finite_array, namespace, positive_number, real_array, to_host
-from geograd.calibration.misalignments import KINDS
-from geograd.calibration.parameterization import Parameterization
-from geograd.calibration.solver import KnownVolume
-from geograd.geometry import Grid, Views
+from geograd.calibration.parameters.parameterization import Parameterization
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.misalignments import KINDS
+from geograd.geometry.orbit import unit
 from geograd.projector.splines import degree_of
 
 Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
 Smooth: TypeAlias = float | Mapping[str, float] | None
+
+
+_FEWEST_VIEWS = 3  # any two views are consistent with some object
+_FEWEST_PIXELS = 8  # across the detector, which the coarsest level needs
+
+
+@dataclass(frozen=True, eq=False)
+class KnownVolume:
+    coefficients: np.ndarray
+    grid: Grid
+    degree: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +39,7 @@ class Request:
     views: Views
     grid: Grid
     names: list[str]
-    own: Parameterization | None  # returning (views, 4, 3)
+    custom: Parameterization | None  # returning (views, 4, 3)
     smooth: dict[str, float]
     known: KnownVolume | None
     degree: int
@@ -49,23 +61,37 @@ class Request:
         effort: float,
     ) -> Request:
         """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
-        names, own = _check_free(free, views, grid)
-        if own is not None:
-            function = own.function
-            own = Parameterization(own.name, lambda values: read_vectors(function(values)), own.initial, own.unit)
-            views.with_vectors(np.asarray(own.function(np.array(own.initial)))).checked(f"the vectors of {own.name!r}")
-        if volume is None and len(views) < 3:
-            raise ValueError(f"projections has {len(views)} views; without a known volume, at least 3 are needed")
-        if max(views.rows, views.cols) < 8:
-            raise ValueError(
-                f"projections has views of {views.rows} x {views.cols} pixels; at least 8 across are needed"
+        names, custom = _check_free(free, views, grid)
+        if custom is not None:
+            function = custom.function
+            custom = Parameterization(
+                custom.name, lambda values: read_vectors(function(values)), custom.initial, custom.unit
             )
+            _initial_views(views, custom).checked(f"the vectors of {custom.name!r}")
+        if volume is None and len(views) < _FEWEST_VIEWS:
+            raise ValueError(
+                f"projections has {len(views)} views; without a known volume, at least {_FEWEST_VIEWS} are needed"
+            )
+        if max(views.rows, views.cols) < _FEWEST_PIXELS:
+            size = f"{views.rows} x {views.cols} pixels"
+            raise ValueError(f"projections has views of {size}; at least {_FEWEST_PIXELS} across are needed")
         degree = degree_of("quadratic" if basis is None else basis)
-        known = (
-            None if volume is None else KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
-        )
+        known = None
+        if volume is not None:
+            known = KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
         smoothing = _check_smooth(smooth, names)
-        return cls(stack, weights, views, grid, names, own, smoothing, known, degree, positive_number("effort", effort))
+        effort = positive_number("effort", effort)
+        return cls(stack, weights, views, grid, names, custom, smoothing, known, degree, effort)
+
+    def unknowns(self) -> Unknowns:
+        views = self.views if self.custom is None else _initial_views(self.views, self.custom)
+        planar = self.grid.ndim == 2 or (self.known is None and _is_one_slice(views))
+        if planar and self.custom is None and not any(KINDS[name].in_plane for name in self.names):
+            raise ValueError(
+                f"free has only {', '.join(self.names)}, which a detector of {views.rows} rows cannot show"
+            )
+        orbit = Orbit.of(views, self.grid.centre_in_space)
+        return Unknowns(views, orbit, self.names, self.custom, self.smooth, planar, free_pose=self.known is None)
 
 
 def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
@@ -81,16 +107,27 @@ def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
     return namespace(array).broadcast_to(array, shape)
 
 
+def _initial_views(views: Views, custom: Parameterization) -> Views:
+    return views.with_vectors(np.asarray(custom.function(np.array(custom.initial))))
+
+
+def _is_one_slice(views: Views) -> bool:
+    """Whether a 3D scan's rays all keep to one slice, within a row, so that it is solved in 2D."""
+    heights = views.centre[:, 2] / np.linalg.norm(views.v, axis=1)
+    tilts = np.abs([unit(views.beam)[:, 2], unit(views.u)[:, 2]])
+    return bool(views.rows <= 2 and tilts.max() < 2 / views.cols and np.ptp(heights) < 1)
+
+
 def _check_free(free: Free, views: Views, grid: Grid) -> tuple[list[str], Parameterization | None]:
     entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
-    own = [entry for entry in entries if isinstance(entry, Parameterization)]
+    custom = [entry for entry in entries if isinstance(entry, Parameterization)]
     names = [entry for entry in entries if not isinstance(entry, Parameterization)]
     if not entries:
         raise ValueError(f"free is empty; choose from {', '.join(KINDS)}")
-    if len(own) > 1:
+    if len(custom) > 1:
         raise ValueError("free has several Parameterizations; each gives the whole geometry, so join them in one")
-    if own and own[0].name in KINDS:
-        raise ValueError(f"free has a Parameterization named {own[0].name!r}, which is a built-in name")
+    if custom and custom[0].name in KINDS:
+        raise ValueError(f"free has a Parameterization named {custom[0].name!r}, which is a built-in name")
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"free must list names or a Parameterization, not {name!r}")
@@ -102,7 +139,7 @@ def _check_free(free: Free, views: Views, grid: Grid) -> tuple[list[str], Parame
             raise ValueError(f"free has {name!r}, but a parallel beam has no source")
         if grid.ndim == 2 and not KINDS[name].in_plane:
             raise ValueError(f"free has {name!r}, which leaves the plane of a 2D scan")
-    return list(dict.fromkeys(names)), own[0] if own else None
+    return list(dict.fromkeys(names)), custom[0] if custom else None
 
 
 def _check_smooth(smooth: Smooth, names: list[str]) -> dict[str, float]:

@@ -11,14 +11,14 @@ import numpy as np
 
 from geograd.adapters.astra.conventions import vector_reader, write_views
 from geograd.atomic import replacing
-from geograd.calibration.misalignments import KINDS
-from geograd.calibration.request import Request
-from geograd.calibration.result import ScanResult
-from geograd.calibration.scan import calibrate_scan
-from geograd.calibration.storage import write_result
-from geograd.calibration.team import Team
+from geograd.calibration import Request, calibrate_scan
 from geograd.cli import flags, launcher, nominal
+from geograd.distributed import Ranks
 from geograd.files.scan import Reading, Scan
+from geograd.geometry.misalignments import KINDS
+from geograd.results.record import ScanRecord
+from geograd.results.report import draw_report
+from geograd.results.storage import write_record
 
 _FILES = ("calibration.json", "vectors.txt", "report.png")
 
@@ -43,8 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    comm, reading = launcher.communicator(), flags.reading(options)
-    team, paths = Team(comm), [options.out / name for name in _FILES]
+    comm = launcher.communicator()
+    ranks = Ranks(comm)
+    reading = flags.reading(options)
+    paths = [options.out / name for name in _FILES]
 
     def prepare() -> Request:
         scan = Scan(options.scan, reading)
@@ -58,23 +60,23 @@ def run(options: argparse.Namespace) -> None:
             smooth=options.smooth,
             effort=options.effort,
         )
-        if team.rank == 0:
+        if ranks.rank == 0:
             flags.claim(paths, options.overwrite)
             flags.describe(scan)
             print(f"Geometry  {description}")
-            print(f"Free      {', '.join(request.names)}" + f", on {team.size} ranks" * (team.size > 1))
+            print(f"Free      {', '.join(request.names)}" + f", on {ranks.size} ranks" * (ranks.size > 1))
         return request
 
-    result = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
-    team.attempt(lambda: None if team.rank else _write(result, reading, paths))
+    record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
+    ranks.run(lambda: None if ranks.rank else _write(record, reading, paths))
 
 
-def _write(result: ScanResult, reading: Reading, paths: list[Path]) -> None:
-    print(result)
-    proj_geom = write_views(result._views, result._grid.ndim)
+def _write(record: ScanRecord, reading: Reading, paths: list[Path]) -> None:
+    print(record)
+    proj_geom = write_views(record.views, record.grid.ndim)
     with ExitStack() as files:  # none takes its place until all are written
         document, vectors, report = (files.enter_context(replacing(path)) for path in paths)
-        write_result(result, document, reading=asdict(reading))
+        write_record(record, document, reading=asdict(reading))
         np.savetxt(vectors, proj_geom["Vectors"], "%.17g")  # no header, which MATLAB's load would refuse
-        result.figure().savefig(report)
+        draw_report(record).savefig(report)
     print(f"Wrote {', '.join(_FILES)} to {paths[0].parent}; the vectors are ASTRA's {proj_geom['type']}")

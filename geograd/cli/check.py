@@ -13,7 +13,7 @@ import numpy as np
 
 import geograd
 from geograd.adapters import astra
-from geograd.adapters.astra.conventions import from_stack, write_grid, write_views
+from geograd.adapters.astra.conventions import from_stack, read_views, write_grid, write_views
 from geograd.arrays import to_host
 from geograd.backends import CpuBackend, choose_backend, cuda
 from geograd.cli import flags
@@ -114,7 +114,7 @@ def calibration_error(device: str) -> float:
     result = astra.calibrate(
         phantom.scan(actual).swapaxes(0, 1), *geometry, free=["cor", "detector_roll"], progress=False, device=device
     )
-    return geometry_error(result._views, actual, phantom)
+    return geometry_error(read_views(result.proj_geom)[0], actual, phantom)
 
 
 def _with_basis(kernel: Callable[..., Any], basis: str) -> Operation:

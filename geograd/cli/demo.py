@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from geograd.adapters.astra import calibrate
-from geograd.adapters.astra.conventions import write_grid, write_views
+from geograd.adapters.astra.conventions import read_views, write_grid, write_views
 from geograd.atomic import replacing
 from geograd.cli import flags
 from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned, with_noise
@@ -36,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     for name, unit, scale in (("cor", "pixels", 1), ("detector_roll", "degrees", 180 / np.pi)):
         true, found, error = (scale * values[name] for values in (truth, result.values, result.errors))
         print(f"{f'{name} ({unit})':24}{true:8.3f}{found:9.3f} ± {error:.3f}")
-    before, after = (geometry_error(geometry, actual, phantom) for geometry in (views, result._views))
+    before, after = (geometry_error(geometry, actual, phantom) for geometry in (views, read_views(result.proj_geom)[0]))
     print(f"\nGeometry error: {before:.2f} pixels before, {after:.3f} after")
     with replacing(options.out) as temporary:
         result.figure().savefig(temporary)

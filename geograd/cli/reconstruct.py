@@ -9,11 +9,11 @@ import numpy as np
 
 from geograd.adapters.astra.conventions import Setup
 from geograd.atomic import replacing
-from geograd.calibration.storage import read_document, read_result
 from geograd.cli import flags
 from geograd.files.scan import Scan
 from geograd.optional import require
 from geograd.reconstruction.fdk import WINDOWS, fdk_volume
+from geograd.results.storage import read_document, read_record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +37,10 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--out must end in .npy, .tif or .tiff, not {options.out.name!r}")
     tifffile = None if suffix == ".npy" else require("tifffile", "writing TIFF")
     path = options.calibration / "calibration.json" if options.calibration.is_dir() else options.calibration
-    result, saved = read_result(path), read_document(path).get("reading")
+    record = read_record(path)
+    saved = read_document(path).get("reading")
     scan = Scan(options.scan, flags.reading(options, saved if isinstance(saved, dict) else None))
-    views, grid = result._views, result._grid
+    views, grid = record.views, record.grid
     if scan.shape != views.shape:
         raise ValueError(f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {views.shape}")
     if options.out.resolve() == Path(scan.name).resolve():

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from geograd.calibration.exposure import normalize
-from geograd.calibration.intake import Faults, Share, mend, take_in
 from geograd.files import containers, images
 from geograd.files.stored import Frames, Stored, blaming
+from geograd.preprocessing.faults import PixelFaults, fill_gaps
+from geograd.preprocessing.normalization import normalize
+from geograd.preprocessing.reading import ViewReader, read_binned
 
 AXES = ("view", "row", "column")
 MOST_VIEWS = 100_000
@@ -157,21 +158,21 @@ class Scan:
         """Judged on a few views. Line integrals on a background get its level as their air."""
         chosen = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
         sample = np.concatenate([self._raw(slice(view, view + 1)) for view in chosen.tolist()])
-        share = Share(sample, None, range(len(sample)))
-        exposure = normalize(take_in(share, Faults.find(sample), (1, 1), lambda _: None))
-        if not exposure.has_air:
+        reader = ViewReader(sample, None, range(len(sample)))
+        radiographs = normalize(read_binned(reader, PixelFaults.find(sample), (1, 1)))
+        if not radiographs.has_air:
             raise ValueError(
                 f"{self.name} shows no air, so it may hold intensities or line integrals; say which with --data"
             )
-        level = float(np.median(exposure.air))
-        if exposure.gain < 0 and not exposure.looks_raw and abs(level) > -0.1 * exposure.gain:
+        level = float(np.median(radiographs.air))
+        if radiographs.gain < 0 and not radiographs.looks_raw and abs(level) > -0.1 * radiographs.gain:
             raise ValueError(
                 f"{self.name} has a dark object on a level of {level:g}: intensities with an offset, which need "
                 "--data intensities and --dark, or negative contrast, which needs --data line-integrals"
             )
-        if not exposure.looks_raw and self._air is None and abs(level) > 0.1 * abs(exposure.gain):
+        if not radiographs.looks_raw and self._air is None and abs(level) > 0.1 * abs(radiographs.gain):
             self._air = level
-        return exposure.looks_raw
+        return radiographs.looks_raw
 
     def _check(self, reading: Reading) -> None:
         if not self._take_log and (reading.flat or reading.dark):
@@ -206,7 +207,7 @@ def _mended(block: np.ndarray, faulty: np.ndarray) -> np.ndarray:
     if not faulty.any():
         return block
     filled = np.where(faulty, np.float32(np.nan), block)
-    usable = mend(filled)
+    usable = fill_gaps(filled)
     return filled if usable is None else np.where(usable, filled, block)
 
 

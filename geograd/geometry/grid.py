@@ -54,6 +54,11 @@ class Grid:
         """The centre of the first voxel."""
         return np.asarray(self.centre) - (self.extent - self.spacing) / 2
 
+    @property
+    def centre_in_space(self) -> np.ndarray:
+        """`centre` as (x, y, z), with a 2D grid in the plane z = 0."""
+        return np.append(self.centre, 0)[:3]
+
     def coordinates(self, axis: int) -> np.ndarray:
         """The voxels' centres along x (0), y (1) or z (2)."""
         return self.origin[axis] + np.arange(self.shape[-1 - axis]) * self.spacing[axis]

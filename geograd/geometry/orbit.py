@@ -32,7 +32,8 @@ class Orbit:
     @classmethod
     def of(cls, views: Views, near: np.ndarray | None = None) -> Orbit:
         """`near` stands in for the axis's position where the views leave it open."""
-        u, v = unit(views.vectors[:, 2]), unit(views.vectors[:, 3])
+        u = unit(views.u)
+        v = unit(views.v)
         forward = views.normal if views.cone else unit(views.beam)
         axis = _steadiest_direction([u, v, forward], fallback=v[0])
         sideways = np.cross(axis, forward)
@@ -46,7 +47,8 @@ class Orbit:
 
     def pivots(self, views: Views) -> np.ndarray:
         """(views, 3) points of the axis nearest to each view's central ray."""
-        beam, offset = unit(views.beam), views.vectors[:, 1] - self.point
+        beam = unit(views.beam)
+        offset = views.centre - self.point
         cosine = dot(beam, self.axis)
         height = (dot(offset, self.axis) - cosine * dot(offset, beam)) / np.maximum(1 - cosine**2, 1e-6)
         return self.point + height[:, None] * self.axis
@@ -57,10 +59,10 @@ class Orbit:
 
     def pixel_size(self, views: Views) -> np.ndarray:
         """The typical width of a column and of a row, scaled back to the axis."""
-        pitch = np.linalg.norm(views.vectors[:, 2:], axis=-1)
+        pitch = views.pitch
         if views.cone:
-            source, normal = views.vectors[:, 0], views.normal
-            pitch = pitch * np.abs(dot(self.pivots(views) - source, normal) / dot(views.beam, normal))[:, None]
+            depth = dot(self.pivots(views) - views.source, views.normal)
+            pitch = pitch * np.abs(depth / dot(views.beam, views.normal))[:, None]
         return np.median(pitch, axis=0)
 
     def ray_coordinates(self, intercepts: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +91,7 @@ def _steadiest_direction(frame: list[np.ndarray], fallback: np.ndarray) -> np.nd
 def _axis_point(views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray) -> np.ndarray:
     """The point from which the source, or a parallel beam's detector, keeps its place in the turning frame."""
     frames = [sideways, np.cross(axis, sideways)] if views.cone else [sideways]
-    offsets = views.vectors[:, 0 if views.cone else 1] - near
+    offsets = views.anchor - near
     matrix = np.concatenate([frame - frame.mean(axis=0) for frame in frames])
     target = np.concatenate([dot(offsets, frame) - dot(offsets, frame).mean() for frame in frames])
     ridge = 1e-9 * len(views) * np.eye(3)

@@ -10,7 +10,7 @@
 #include "basis_voxel.h"
 #include "rays.h"
 #include "workers.h"
-#include "smear.h"
+#include "fdk.h"
 
 // Asking for one resident block keeps the compiler from spilling registers to fit more.
 #define GG_KERNEL extern "C" __global__ void __launch_bounds__(GG_BLOCK, 1)
@@ -104,10 +104,10 @@ GG_KERNEL view_gradient(
     if (threadIdx.x < 12) atomicAdd(gradient + 12LL * pixel.view + threadIdx.x, double(partial[threadIdx.x][0]));
 }
 
-GG_KERNEL smear_views(
+GG_KERNEL backproject_voxels(
     float* __restrict__ volume, Lattice lattice, const float* __restrict__ matrices, Detector detector,
     const float* __restrict__ images) {
     const long long line = thread_number() / lattice.size[0];
     if (line >= (long long)lattice.size[1] * lattice.size[2]) return;
-    smear(volume, lattice, line, int(thread_number() % lattice.size[0]), matrices, detector, images);
+    backproject_voxel_packet(volume, lattice, line, int(thread_number() % lattice.size[0]), matrices, detector, images);
 }

@@ -11,6 +11,7 @@ import numpy as np
 from geograd.arrays import Array, assign, to_host
 from geograd.backends import Backend, arguments
 from geograd.geometry import Grid, Views
+from geograd.geometry.views import CENTRE
 
 Batch = tuple[slice, slice]  # of views and of rows
 
@@ -137,8 +138,8 @@ class CurvedProjector:
 
 def _strip_vectors(views: Views) -> np.ndarray:
     """(views, columns, 12) vectors of the one-row views that run up each column."""
-    strips = np.repeat(views.vectors[:, None, [0, 1, 3, 2]], views.cols, axis=1)
-    strips[:, :, 1] = views.columns()
+    strips = np.repeat(views.transposed().vectors[:, None], views.cols, axis=1)
+    strips[:, :, CENTRE] = views.columns()
     return strips.reshape(len(views), views.cols, 12)
 
 
@@ -146,7 +147,7 @@ def _strip_derivatives(views: Views) -> np.ndarray:
     """(views, 13, columns, 12) derivatives of the strips in each view's vectors and radius."""
     assert views.radius is not None
     numbers = np.column_stack([views.vectors.reshape(-1, 12), views.radius])
-    pitch = np.linalg.norm(views.vectors[:, 2:], axis=-1).min()
+    pitch = views.pitch.min()
     derivatives = []
     for step in np.diag([1e-2] * 6 + [1e-4] * 6 + [1e-2]) * pitch:
         ahead, behind = (replace(views, vectors=n[:, :12], radius=n[:, 12]) for n in (numbers + step, numbers - step))

@@ -42,7 +42,7 @@ def reconstruct(
     stack: Array, views: Views, grid: Grid, window: str, backend: Backend, report: Callable[[float], None] | None = None
 ) -> Array:
     require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
-    near = np.append(grid.centre, 0)[:3]
+    near = grid.centre_in_space
     upright = Upright(views, Orbit.of(views, near))
     views = upright.views
     weights = FdkWeights(views, Orbit.of(views, near))
@@ -59,7 +59,7 @@ def reconstruct(
         images = upright.take(stack, batch, backend) * backend.asarray(weights.of(batch))
         filtered = backend.asarray(backend.convolve_rows(images, response)[:, :, : last - first + 1])
         detector = arguments.detector(filtered.shape, views.cone)
-        backend.launch("smear_views", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)
+        backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)
         if report is not None:
             report(start / len(views))
     return volume
@@ -89,7 +89,7 @@ def _ramp(cols: int, first: int, last: int, window: str) -> np.ndarray:
 
 
 def _voxel_to_pixel(views: Views, grid: Grid, first: int) -> np.ndarray:
-    """The matrices of `kernels/smear.h`."""
+    """The matrices of `kernels/fdk.h`."""
     to_world = np.diag([*grid.spacing, *[0.0] * (3 - grid.ndim), 1.0])
     to_world[: grid.ndim, 3] = grid.centre
     to_index = np.array([[1, 0, (views.cols - 1) / 2 - first], [0, 1, (views.rows - 1) / 2], [0, 0, 1]])

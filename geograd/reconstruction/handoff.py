@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -26,9 +25,8 @@ def widened(views: Views) -> tuple[Views, int]:
         )
     warn_unless_circular(views, orbit, stacklevel=4)
     added = int(np.clip(round(2 * orbit.axis_pixel(views)), -views.cols, views.cols))
-    vectors = views.vectors.copy()
-    vectors[:, 1] += added / 2 * vectors[:, 2]
-    return replace(views, vectors=vectors, cols=views.cols + abs(added)), max(-added, 0)
+    wide = views.with_detector(centre=views.centre + added / 2 * views.u, cols=views.cols + abs(added))
+    return wide, max(-added, 0)
 
 
 def preweight(stack: Array, views: Views, out: np.ndarray, first: int, theirs: Callable[[int], np.ndarray]) -> None:

@@ -24,17 +24,16 @@ class Upright:
         if self._transposed:
             if views.radius is not None:
                 raise ValueError("FDK needs a curved detector to bend round the axis of rotation, not along it")
-            views = replace(views, vectors=views.vectors[:, [0, 1, 3, 2]], rows=views.cols, cols=views.rows)
+            views = views.transposed()
         self._given = self.views = views
-        u, v = views.vectors[:, 2], views.vectors[:, 3]
+        u, v = views.u, views.v
         rolled = np.median(np.abs(dot(u, orbit.axis)) / np.linalg.norm(u, axis=1)) > _TOLERATED_ROLL and views.rows > 2
         if not rolled and views.radius is None:
             return
         # Shearing along the columns levels the rows without blurring them.
-        vectors = views.vectors.copy()
+        flat = replace(views, radius=None)
         if rolled:
-            vectors[:, 2] = u - (dot(u, orbit.axis) / dot(v, orbit.axis))[:, None] * v
-        flat = replace(views, vectors=vectors, radius=None)
+            flat = flat.with_detector(u=u - (dot(u, orbit.axis) / dot(v, orbit.axis))[:, None] * v)
         corners = views.rays(centred(views.rows)[[0, -1]], centred(views.cols)[[0, -1]])
         intercepts, directions = (part.reshape(-1, 4, 3) for part in corners)
         if views.radius is not None and dot(unit(directions), views.normal[:, None]).min() < np.cos(_WIDEST_FAN):
@@ -54,7 +53,7 @@ class Upright:
         xp, (count, rows, cols) = backend.xp, images.shape
         new, old = self.views[batch], self._given[batch]
         # Each new column lies along an old one, so two of its points place the rest.
-        base, above = (old.locate(new.columns() + row * new.vectors[:, None, 3]) for row in (0, 1))
+        base, above = (old.locate(new.columns() + row * new.v[:, None]) for row in (0, 1))
         col = np.clip(base[..., 0] + (cols - 1) / 2, -1, cols)[:, None]
         row = base[:, None, :, 1] + centred(new.rows)[:, None] * (above - base)[:, None, :, 1] + (rows - 1) / 2
         row = np.clip(row, -1, rows)

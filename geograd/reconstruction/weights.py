@@ -12,6 +12,12 @@ from geograd.geometry.views import centred
 
 _ARC_TAPER = np.radians(30)
 _TURN = 2 * np.pi
+# Where FDK's error passes that of its own cone angle in a usual scan, and so is worth a warning:
+_HELICAL_CLIMB = 0.1  # of the field of view
+_INCLINED_BEAM = 0.25  # the sine
+_SHORT_ARC = 0.95 * np.pi
+# A gap between views is an arc that was not scanned, rather than sparse sampling, if it passes both of a pair:
+_HOLES = ((5, np.radians(10)), (1.5, 0.75 * np.pi))  # a multiple of the usual gap, and an angle
 
 
 class FdkWeights:
@@ -23,7 +29,7 @@ class FdkWeights:
 
     def __init__(self, views: Views, orbit: Orbit) -> None:
         self._views, self._orbit = views, orbit
-        u = views.vectors[:, 2]
+        u = views.u
         if views.cone:
             pitch = np.sqrt(dot(u, u) - dot(u, orbit.axis) ** 2)
             scale = 1 / (pitch * dot(views.beam, views.normal))
@@ -37,10 +43,10 @@ class FdkWeights:
         if not views.cone:
             return columns
         # The source's distance from the axis, times the cosine of each ray to that direction.
-        inward = self._orbit.point - views.vectors[:, 0]
+        inward = self._orbit.point - views.source
         inward -= dot(inward, self._orbit.axis)[:, None] * self._orbit.axis
         length = np.linalg.norm(views.beam, axis=1)[:, None, None]
-        rays, up = (views.columns() - views.vectors[:, None, 0]) / length, views.vectors[:, None, 3] / length
+        rays, up = (views.columns() - views.source[:, None]) / length, views.v[:, None] / length
         rows = centred(views.rows)[:, None].astype(np.float32)
         along, lean, squared, cross, rise = (
             dot(a, b)[:, None].astype(np.float32)
@@ -51,12 +57,12 @@ class FdkWeights:
 
 def warn_unless_circular(views: Views, orbit: Orbit, stacklevel: int = 3) -> None:
     sizes = orbit.pixel_size(views) * (views.cols, views.rows)
-    source_height = dot(views.vectors[:, 0], orbit.axis)
-    if views.cone and np.ptp(np.percentile(source_height, [10, 90])) > 0.1 * sizes.max():
+    source_height = dot(views.anchor, orbit.axis)
+    if views.cone and np.ptp(np.percentile(source_height, [10, 90])) > _HELICAL_CLIMB * sizes.max():
         reason = "the source moves along the axis, as in a helical scan"
-    elif np.median(np.abs(dot(unit(views.beam), orbit.axis))) > 0.25:
+    elif np.median(np.abs(dot(unit(views.beam), orbit.axis))) > _INCLINED_BEAM:
         reason = "the beam is inclined to the plane of rotation, as in laminography"
-    elif np.ptp(orbit.azimuth) * (1 + 1 / len(views)) < 0.95 * np.pi:
+    elif np.ptp(orbit.azimuth) * (1 + 1 / len(views)) < _SHORT_ARC:
         reason = "the views span less than a half turn"
     else:
         return
@@ -74,7 +80,7 @@ def _angular_weights(views: Views, orbit: Orbit) -> np.ndarray:
     angle, offset = orbit.ray_coordinates(*(part[:, 0] for part in rays))
     toward_axis = angle[:, :1]
     if views.cone:
-        source = views.vectors[:, None, 0]
+        source = views.source[:, None]
         toward_axis = orbit.ray_coordinates(source, orbit.point - source)[0]
     azimuth = (orbit.azimuth + toward_axis[:, 0]) % _TURN
     arcs, holes = _coverage(azimuth)
@@ -101,7 +107,7 @@ def _coverage(azimuth: np.ndarray) -> tuple[np.ndarray, list[tuple[float, float]
     gaps = np.diff(azimuth[order], append=azimuth[order[0]] + _TURN)
     # Repeated turns leave many gaps of nothing, so the usual gap is taken from the upper half.
     usual = float(np.percentile(np.sort(gaps)[:-1], 80)) if len(gaps) > 1 else 0.0
-    is_hole = (gaps > max(5 * usual, np.radians(10))) | (gaps > max(1.5 * usual, 0.75 * np.pi))
+    is_hole = gaps > min(max(multiple * usual, angle) for multiple, angle in _HOLES)
     inner = gaps[~is_hole & (gaps > 0.01 * usual)]
     step = float(inner.mean()) if inner.size else np.radians(1)
     reach = np.where(is_hole, step, gaps) / 2

@@ -23,7 +23,7 @@ namespace {
 #include "../basis_voxel.h"
 #include "../rays.h"
 #include "../workers.h"
-#include "../smear.h"
+#include "../fdk.h"
 
 template <int Dim, class Work> void each_packet(const Listing& rays, Work work) {
     for (long long first = rays.begin; first < rays.end; first += kLanes)
@@ -82,18 +82,18 @@ template <int Dim, int Degree> struct Ranges {
     }
 };
 
-void smear_line(
+void backproject_voxel_line(
     float* volume, const Lattice& lattice, long long line, const float* matrices, const Detector& detector,
     const float* images) {
     for (int start = 0; start < lattice.size[0]; start += kLanes)
-        smear(volume, lattice, line, start, matrices, detector, images);
+        backproject_voxel_packet(volume, lattice, line, start, matrices, detector, images);
 }
 
 template <int Dim, int Degree> constexpr Loops table() {
     using R = Ranges<Dim, Degree>;
     return {
         R::template project<Listing>, R::template backproject<Listing>, R::ray_gradients, R::template project<Strip>,
-        R::template backproject<Strip>, R::view_gradient, R::view_jacobian, smear_line,
+        R::template backproject<Strip>, R::view_gradient, R::view_jacobian, backproject_voxel_line,
     };
 }
 

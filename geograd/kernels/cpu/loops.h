@@ -26,7 +26,7 @@ struct Loops {
     void (*backproject_views)(float*, const Lattice&, const Strip&, const float*);
     void (*view_gradient)(const float*, const Lattice&, const Strip&, const float*, double*);
     void (*view_jacobian)(const float*, const Lattice&, const Strip&, const float*, int, float*, float*);
-    void (*smear_line)(float*, const Lattice&, long long, const float*, const Detector&, const float*);
+    void (*backproject_voxel_line)(float*, const Lattice&, long long, const float*, const Detector&, const float*);
 };
 
 namespace scalar { const Loops& loops(int dim, int degree); }

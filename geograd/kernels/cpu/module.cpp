@@ -160,10 +160,10 @@ void view_gradient(
     for (size_t i = 0; i < partial.size(); ++i) gradient.data()[i % numbers] += partial[i];
 }
 
-void smear_views(const Launch& launch, Output volume, Record grid, Floats matrices, Record panel, Floats images) {
+void backproject_voxels(const Launch& launch, Output volume, Record grid, Floats matrices, Record panel, Floats images) {
     const auto lattice = unpack<Lattice>(grid);
     const auto detector = unpack<Detector>(panel);
-    const auto loop = launch.loops(lattice).smear_line;
+    const auto loop = launch.loops(lattice).backproject_voxel_line;
     nb::gil_scoped_release release;
     parallel_for((long long)lattice.size[1] * lattice.size[2], launch.threads, [&](long long line) {
         loop(volume.data(), lattice, line, matrices.data(), detector, images.data());
@@ -192,5 +192,5 @@ NB_MODULE(_cpu, module) {
     define(module, "backproject_views", backproject_views);
     define(module, "view_jacobian", view_jacobian);
     define(module, "view_gradient", view_gradient);
-    define(module, "smear_views", smear_views);
+    define(module, "backproject_voxels", backproject_voxels);
 }

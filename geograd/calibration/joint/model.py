@@ -1,0 +1,79 @@
+"""The scan as a joint problem, at any level and geometry."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.arrays import Array, to_host
+from geograd.calibration.joint.layout import Layout
+from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.problem import JointProblem
+from geograd.calibration.joint.sampling import BLUR
+from geograd.calibration.joint.schedule import Budget, Schedule
+from geograd.calibration.joint.volume_terms import VolumeTerms
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.request import KnownVolume
+from geograd.calibration.resources import Resources
+from geograd.distributed import Pool
+from geograd.numerics.linear_algebra import inner
+from geograd.preprocessing.normalization import Radiographs
+from geograd.projector.resampling import blur_onto, regrid
+from geograd.projector.splines import BASES
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel:
+    radiographs: Radiographs
+    unknowns: Unknowns
+    budget: Budget
+    degree: int
+    known: KnownVolume | None
+    pool: Pool[Resources]
+
+    def layout(self, point: np.ndarray) -> Layout:
+        usable = np.flatnonzero(~self.radiographs.bad_views)
+        schedule = Schedule.of(self.budget, self.unknowns.orbit.across_rows, usable)
+        return Layout(self.radiographs, self.unknowns, schedule, None if self.known is None else self.known.grid, point)
+
+    def problem(
+        self,
+        layout: Layout,
+        factor: float,
+        chosen: np.ndarray | None = None,
+        *,
+        degree: int | None = None,
+        previous: JointProblem[Level] | None = None,
+        margin: float = 0,
+    ) -> JointProblem[Level]:
+        """A level about the layout's point, with an empty volume, the `previous` one or the known one."""
+        degree = self.degree if degree is None else degree
+        backend = self.pool.local.backend
+        sampling, grid = layout.level(factor, chosen, margin)
+        level = Level(self.radiographs.images, self.unknowns, layout.point, sampling, grid, degree, self.pool)
+        if self.known is not None:
+            volume = blur_onto(self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree])
+            volume = backend.asarray(volume / max(np.abs(volume).max(), 1e-30))
+            return JointProblem(level, self._matched_to_data(volume, level), None)
+        volume = np.zeros(grid.shape, np.float32)
+        if previous is not None:
+            volume = regrid(to_host(previous.volume), previous.measurement.grid, grid, degree)
+        volume = backend.asarray(volume)
+        terms = VolumeTerms(level, volume, self.unknowns.zeros(), positive=self.radiographs.has_air)
+        return JointProblem(level, volume, terms)
+
+    def about(self, problem: JointProblem[Level], point: np.ndarray) -> JointProblem[Level]:
+        """`problem` linearized about another point."""
+        level = problem.measurement.about(self.unknowns.tangents(point))
+        volume = problem.volume if self.known is None else self._matched_to_data(problem.volume, level)
+        return JointProblem(level, volume, problem.terms)
+
+    def _matched_to_data(self, volume: Array, level: Level) -> Array:
+        """A known volume, scaled to the data, whose unit may be another."""
+        values = level.project(volume, self.unknowns.zeros())
+        weighted = level.weigh(values)
+        if not inner(values, weighted) > 0:
+            raise ValueError("volume is empty, or no ray meets it")
+        gain = np.sqrt(inner(level.data, level.weigh(level.data)) / inner(values, weighted))
+        return volume * float(np.copysign(gain, inner(level.data, weighted)))

@@ -1,0 +1,79 @@
+"""A level's detector, and the data blurred onto it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.geometry import Orbit, Views
+from geograd.geometry.views import centred
+from geograd.numerics.separable import along_axes, gaussian_resampler
+from geograd.preprocessing.reading import Images
+
+BLUR = 0.55  # the data's Gaussian blur, in the level's pixels: what a quadratic spline of that spacing can match
+_LEAST_BLUR = 0.4  # likewise, once the images' own bins are allowed for; less would alias
+_FEWEST_PIXELS = 7  # along a side that has as many
+_LEAST_COVER = 0.9  # the blur of a pixel beside a gap is lopsided, so it takes a nearly full neighbourhood to count
+_VIEWS_PER_BATCH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """A coarser detector over the same area, and the views that are used."""
+
+    rows: int
+    cols: int
+    factors: np.ndarray  # the detector's own columns, and rows, per coarse one
+    chosen: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        views: Views,
+        orbit: Orbit,
+        factor: float,
+        planar: bool,
+        chosen: np.ndarray,
+        cut: np.ndarray,
+        aspect: float = 1,
+    ) -> Sampling:
+        """Pixels `factor` times as wide as the detector's across the axis, and `aspect` times as long as wide.
+
+        Where the object is `cut` off, by columns or by rows, the blur would need data from beyond
+        the edge. The outermost pixels are then left out.
+        """
+        sizes = orbit.pixel_size(views)
+        native = np.array([views.cols, views.rows])
+        across = int(orbit.across_rows)
+        counts = np.round(native * sizes / (factor * sizes[across]) / np.roll([1, aspect], across))
+        counts = np.clip(counts, np.minimum(native, _FEWEST_PIXELS), native).astype(int)
+        counts[1] = 1 if planar else counts[1]
+        cols, rows = (counts - 2 * (cut & (counts > 4))).tolist()
+        return cls(rows, cols, native / counts, chosen)
+
+    def resample(self, images: Images) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The blurred data, their blurred squares, and the square roots of their weights."""
+        axes = [(images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])]
+        sharp, plain = ([_resampler(*axis, keep_slopes) for axis in axes] for keep_slopes in (True, False))
+        data, squares, roots = (np.empty((len(self.chosen), self.rows, self.cols), np.float32) for _ in range(3))
+        for start in range(0, len(self.chosen), _VIEWS_PER_BATCH):
+            batch = slice(start, start + _VIEWS_PER_BATCH)
+            values = images.values[self.chosen[batch]]
+            if images.weights is not None:
+                weights = images.weights[self.chosen[batch]]
+                present = (weights > 0).astype(np.float32)
+                cover = along_axes(plain, present)
+                completeness = np.clip((cover - _LEAST_COVER) / (1 - _LEAST_COVER), 0, 1)
+                roots[batch] = np.sqrt(along_axes(plain, weights)) * completeness**2
+                guess = along_axes(plain, values * present) / np.maximum(cover, 1e-6)
+                values = np.where(present, values, along_axes([(m / m.sum(axis=0)).T for m in plain], guess))
+            data[batch] = along_axes(sharp, values)
+            squares[batch] = along_axes(sharp, values * values)
+        return data, squares, None if images.weights is None else roots
+
+
+def _resampler(places: np.ndarray, count: int, factor: float, keep_slopes: bool) -> np.ndarray:
+    width = places[1] - places[0] if len(places) > 1 else 0
+    sigma = np.sqrt(max((BLUR * factor) ** 2 - width**2 / 12, (_LEAST_BLUR * factor) ** 2))
+    return gaussian_resampler(places, centred(count) * factor, sigma, keep_slopes)

@@ -1,0 +1,163 @@
+"""The coarse-to-fine scheme.
+
+Each level starts from the volume of the one before. It runs rounds of L-BFGS on volume and geometry
+together, each round with a new linearization, weights and prior. The volume absorbs geometry errors,
+so convergence is judged by how far the image still moves, never by the loss.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.arrays import like, namespace, to_host
+from geograd.calibration.joint.layout import Layout
+from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
+from geograd.calibration.joint.region import extend
+from geograd.calibration.parameters.motion import Motion, least_motion
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.numerics.linear_algebra import inner, rms
+
+_CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
+_PRIOR_SLACK = 1.5  # times the spread found so far, which a coarser level underrates
+_LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
+_WINDOW = 6  # iterations over which movement is judged
+_LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the linearization and weights out of date
+_EXTRA_ROUNDS = 4  # at most, after such rounds
+_EXTENSIONS = 3  # the outer slices overshoot until their neighbours are filled
+
+
+@dataclass(frozen=True)
+class _Routine:
+    volume_iterations: int  # before the geometry moves
+    shared_rounds: tuple[int, ...]  # the most iterations in each
+    per_view_rounds: tuple[int, ...]
+    tolerance: float  # of the level's pixel, moved within `_WINDOW`
+
+
+_FIRST = _Routine(8, (8, 12), (8, 10, 15, 20), 0.004)
+_MIDDLE = _Routine(4, (6, 12), (10, 25), 0.004)
+_LAST = _Routine(4, (6, 24), (8, 45), 0.0004)
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFit:
+    factor: float  # the detector's own pixels per pixel of this level
+    problem: JointProblem[Level]
+    point: np.ndarray
+    prior_width: np.ndarray
+    movement: float  # in pixels, over the last iterations
+    history: list[float]  # the relative residual at each iteration
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    levels: list[LevelFit]
+    layout: Layout
+    problem: JointProblem[Level]  # the last level's, about `point`
+    linearization: Linearization
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.levels[-1].point
+
+
+def fit_jointly(model: JointModel, start: np.ndarray, report: Callable[[float], None]) -> JointFit:
+    """`report` gets the share done."""
+    layout = model.layout(start)
+    factor = layout.schedule.first_factor
+    if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
+        layout = layout.with_support(factor)
+    motion = Motion(model.unknowns, model.unknowns.zeros())
+    levels: list[LevelFit] = []
+    routine = _FIRST
+    while True:
+        share = 1.0 if routine is _LAST else min(layout.load(factor), 0.5)
+        previous = levels[-1] if levels else None
+        levels.append(_fit_level(model, layout, factor, previous, routine, motion, _within(report, 0.3 * share, share)))
+        layout = layout.at_point(levels[-1].point)
+        if routine is _LAST:
+            break
+        layout = layout.with_support(factor)
+        factor, is_last = layout.next_factor(factor, len(levels))
+        routine = _LAST if is_last else _MIDDLE
+    last = levels[-1]
+    problem = model.about(last.problem, last.point)
+    return JointFit(levels, layout, problem, _linearize(problem, last.point, last.prior_width, reweigh=False))
+
+
+def _fit_level(
+    model: JointModel,
+    layout: Layout,
+    factor: float,
+    previous: LevelFit | None,
+    routine: _Routine,
+    motion: Motion,
+    report: Callable[[float], None],
+) -> LevelFit:
+    unknowns = model.unknowns
+    rounds = routine.per_view_rounds if layout.schedule.every_view else routine.shared_rounds
+    problem = model.problem(layout, factor, previous=None if previous is None else previous.problem)
+    _fit_volume(model, problem, routine.volume_iterations)
+    point = layout.point
+    history = []
+    for number in range(len(rounds) + _EXTRA_ROUNDS):
+        width = unknowns.prior_width() if previous is None else _width_from_spread(unknowns, point, factor)
+        problem = model.about(problem, point)
+        here = _linearize(problem, point, width, reweigh=previous is not None or number >= len(rounds) / 2)
+        recent: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
+        iterations = rounds[min(number, len(rounds) - 1)]
+        for count, (step, loss) in enumerate(problem.fit_both(here.prior, here.curvature, iterations)):
+            recent.append(step)
+            history.append(problem.measurement.relative(loss))
+            movement = motion.rms(step - recent[0])
+            report(min((sum(rounds[:number]) + count) / sum(rounds), 1))
+            if count >= _WINDOW and movement < routine.tolerance * factor:
+                break
+        point = point + recent[-1]
+        if number >= len(rounds) - 1 and motion.rms(recent[-1]) < _LONG_ROUND * factor:
+            break
+    return LevelFit(factor, problem, least_motion(unknowns, point, width), width, movement, history)
+
+
+def _width_from_spread(unknowns: Unknowns, point: np.ndarray, factor: float) -> np.ndarray:
+    """A prior that follows each per-view component's own spread, which keeps an aligned scan from drifting."""
+    width = unknowns.prior_width()
+    for members in unknowns.per_view_sets():
+        spread = point[members].std() if unknowns.has_shared_shift else rms(point[members])
+        width[members] = max(_PRIOR_SLACK * spread, _LEAST_WIDTH * factor)
+    return width
+
+
+def _linearize(problem: JointProblem[Level], point: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
+    level = problem.measurement
+    values, jacobian = level.linearize(problem.volume, np.zeros_like(point))
+    residual = level.weighting.unexplained(values - level.data)
+    if reweigh:
+        level.weighting.adapt(residual)
+    noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
+    return Linearization(residual, jacobian, jacobian.curvature(), Prior(point, width, max(noise, 1e-14)))
+
+
+def _fit_volume(model: JointModel, problem: JointProblem[Level], iterations: int) -> None:
+    level = problem.measurement
+    orbit = model.unknowns.orbit
+    no_step = model.unknowns.zeros()
+    is_long = model.radiographs.truncated[int(orbit.across_rows)].any()
+    if model.known is not None or level.grid.ndim == 2 or not is_long:
+        problem.fit_volume(no_step, iterations)
+        return
+    seen = to_host(level.backproject(namespace(level.data).ones_like(level.data), no_step))
+    for _ in range(_EXTENSIONS):
+        longer = extend(to_host(problem.volume), seen, 2 - int(np.argmax(np.abs(orbit.axis))))
+        problem.volume = like(longer, problem.volume)
+        problem.fit_volume(no_step, iterations // 2)
+
+
+def _within(report: Callable[[float], None], start: float, end: float) -> Callable[[float], None]:
+    return lambda done: report(start + done * (end - start))

@@ -1,0 +1,47 @@
+"""The volume's side of the joint problem: its preconditioner, and a penalty on negative values.
+
+Both are in units that give the data term a curvature of about one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geograd.arrays import Array, like, to_host
+from geograd.calibration.joint.measurement import Measurement
+from geograd.numerics.separable import along_axes, cosine_transform
+
+_SPECTRUM_FLOOR = 0.1  # of the mean: frequencies that the data hardly see get no more than ten times the step
+_POSITIVITY = 0.03  # a blurred edge's coefficients undershoot, so a firm bound would bend the geometry
+
+
+class VolumeTerms:
+    def __init__(self, measurement: Measurement, template: Array, step: np.ndarray, positive: bool) -> None:
+        spectrum = _spectrum(measurement, template, step)
+        # The weighting leaves the spectrum uneven, so its scale is a mean that favours the strong part.
+        self.curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-300)
+        self._inverse = like((1 / (spectrum / self.curvature + _SPECTRUM_FLOOR)).astype(np.float32), template)
+        self._forward = [like(cosine_transform(count), template) for count in template.shape]
+        self._backward = [matrix.T for matrix in self._forward]
+        self._positivity = _POSITIVITY * positive
+
+    def precondition(self, gradient: Array) -> Array:
+        """The inverse of the data term's curvature, taken as a convolution."""
+        return along_axes(self._backward, along_axes(self._forward, gradient) * self._inverse)
+
+    def penalty_times(self, change: Array, volume: Array) -> Array:
+        """The penalty's curvature at `volume` times `change`. For `change = volume`, that is its gradient."""
+        return change * (volume < 0) * self._positivity
+
+
+def _spectrum(measurement: Measurement, template: Array, step: np.ndarray) -> np.ndarray:
+    """The cosine transform of the curvature's response to the middle voxel."""
+    impulse = np.zeros(template.shape, np.float32)
+    impulse[tuple(count // 2 for count in template.shape)] = 1
+    response = measurement.weigh(measurement.project(like(impulse, template), step))
+    transforms = []
+    for count in template.shape:
+        lag = np.arange(count) - count // 2
+        taper = np.maximum(1 - np.abs(lag) / (count / 2 + 0.5), 0)  # keeps the spectrum from ringing
+        transforms.append(np.cos(np.pi * np.arange(count)[:, None] * lag / count) * taper)
+    return np.maximum(along_axes(transforms, to_host(measurement.backproject(response, step))), 0)

@@ -1,0 +1,239 @@
+"""The solver's vector of unknowns, and the views that it stands for.
+
+Every unknown is a change from the starting geometry, in a unit that moves the image by about one
+detector pixel. The last ones are the pose of the solver's volume, which no data fix: having it
+free lets the prior choose the geometry that moves least, without the volume having to follow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.spatial.transform import Rotation
+
+from geograd.arrays import finite_host
+from geograd.calibration.parameters.parameterization import Parameterization
+from geograd.calibration.parameters.tangents import Tangents
+from geograd.geometry import Orbit, Views
+from geograd.geometry.misalignments import KINDS, misalign
+
+_STEP = 1e-2  # of the central differences, in pixels
+# The priors, in detector widths: wide enough to pull at nothing that the data can see.
+_SHARED_WIDTH = 0.25
+_PER_VIEW_WIDTH = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One component of a built-in parameter."""
+
+    name: str
+    component: int
+    scale: float  # the length or angle of one unit
+    span: slice  # within the unknowns
+    spread: sparse.csr_array  # from those unknowns to a value per view
+    per_view: bool
+
+
+class Unknowns:
+    def __init__(
+        self,
+        views: Views,
+        orbit: Orbit,
+        names: Sequence[str],
+        custom: Parameterization | None,
+        smooth: Mapping[str, float],
+        planar: bool,
+        free_pose: bool,
+    ) -> None:
+        self.nominal = views
+        self.orbit = orbit
+        self.custom = custom
+        self.planar = planar
+        sizes = orbit.pixel_size(views)
+        self.pixel = float(sizes[int(orbit.across_rows)])
+        self.reach = self.pixel * max(views.cols, views.rows) / 2
+        self.centre = orbit.pivots(views).mean(axis=0)
+        self.groups: list[Group] = []
+        self.size = 0
+        self._latest: tuple[np.ndarray, Tangents] | None = None
+        for name in names:
+            kind = KINDS[name]
+            for component in kind.components_in(2 if planar else 3):
+                spread = _spread(len(views), kind.per_view, smooth.get(name))
+                span = self._take(spread.shape[1])
+                self.groups.append(Group(name, component, self._scale(name), span, spread, kind.per_view))
+        self.custom_span = self._take(0 if custom is None else np.size(custom.initial))
+        self.custom_scale, self.custom_is_local = self._measure_custom()
+        # Shifts, turns and, in a cone beam, the scale.
+        self._pose_axes = [*([0, 1, 5] if planar else range(6)), *([6] if views.cone else [])] if free_pose else []
+        self.pose_span = self._take(len(self._pose_axes))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The detector's pixels across the axis, and along it."""
+        rows, cols = self.nominal.rows, self.nominal.cols
+        return (rows, cols) if self.orbit.across_rows else (cols, rows)
+
+    def zeros(self) -> np.ndarray:
+        """The point of the starting geometry, or a step that goes nowhere."""
+        return np.zeros(self.size)
+
+    def prior_width(self) -> np.ndarray:
+        """Each unknown's standard deviation before any data are seen. The pose has no prior."""
+        across = self.shape[0]
+        width = np.full(self.size, _SHARED_WIDTH * across)
+        width[self.pose_span] = np.inf
+        for members in self.per_view_sets():
+            width[members] = _PER_VIEW_WIDTH * across
+        return width
+
+    @property
+    def has_shared_shift(self) -> bool:
+        """Whether a shared parameter is there to take the mean of the per-view shifts."""
+        return any(group.name in ("cor", "detector_offset") for group in self.groups)
+
+    def per_view_sets(self) -> list[np.ndarray]:
+        """The indices of each set of per-view unknowns that share one spread."""
+        indices = np.arange(self.size)
+        sets = [indices[group.span] for group in self.groups if group.per_view]
+        return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
+
+    def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """The built-in parameters, each (views, components) in lengths or radians."""
+        values = {g.name: np.zeros((len(self.nominal), len(KINDS[g.name].components))) for g in self.groups}
+        for group in self.groups:
+            values[group.name][:, group.component] = group.scale * (group.spread @ point[group.span])
+        return values
+
+    def custom_values(self, point: np.ndarray) -> np.ndarray:
+        assert self.custom is not None
+        return np.add(
+            self.custom.initial, (point[self.custom_span] * self.custom_scale).reshape(np.shape(self.custom.initial))
+        )
+
+    def views(self, point: np.ndarray) -> Views:
+        """The geometry in the user's frame."""
+        base = self.nominal
+        if self.custom is not None:
+            base = base.with_vectors(np.asarray(self.custom.function(self.custom_values(point))))
+        return misalign(base, self.orbit, self.values(point))
+
+    def posed(self, point: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
+        """The vectors in the frame of the solver's volume. Those in the user's frame may be given, to save time."""
+        shift, rotation, scale = self._pose(point)
+        is_position = self.nominal.is_position
+        centred = (self.views(point).vectors if vectors is None else vectors) - is_position * self.centre
+        return centred @ (scale * Rotation.from_rotvec(rotation).as_matrix().T) + is_position * (self.centre + shift)
+
+    def to_volume_frame(self, point: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float]:
+        """Where (n, 3) places of the user's frame lie in the solver's volume, and how much lengths grow."""
+        shift, rotation, scale = self._pose(point)
+        return scale * Rotation.from_rotvec(rotation).apply(places - self.centre) + self.centre + shift, scale
+
+    def tangents(self, point: np.ndarray) -> Tangents:
+        if self._latest is None or not np.array_equal(self._latest[0], point):
+            self._latest = point.copy(), self._tangents(point)
+        return self._latest[1]
+
+    def _tangents(self, point: np.ndarray) -> Tangents:
+        count = len(self.nominal)
+        vectors = self.views(point).vectors
+        everywhere = sparse.csr_array(np.ones((count, 1)))
+        spans = [(group.span, group.spread) for group in self.groups]
+        # A spread's rows sum to one, so moving a whole span moves every view by one unit.
+        directions = [self._difference(point, span) for span, _ in spans]
+        for index in range(self.pose_span.start, self.pose_span.stop):
+            spans.append((slice(index, index + 1), everywhere))
+            directions.append(self._difference(point, spans[-1][0], vectors))
+        amounts = [spread @ sparse.eye_array(spread.shape[1], self.size, k=span.start) for span, spread in spans]
+        if self.custom is not None:
+            custom_directions, custom_amounts = self._custom_tangents(point)
+            directions += custom_directions
+            amounts += custom_amounts
+        by_view = np.arange(count * len(amounts)).reshape(len(amounts), count).T.ravel()
+        stacked = sparse.csr_array(sparse.vstack(amounts))[by_view]
+        return Tangents(self.posed(point, vectors), np.stack(directions, axis=1), stacked)
+
+    def _take(self, count: int) -> slice:
+        self.size += count
+        return slice(self.size - count, self.size)
+
+    def _scale(self, name: str) -> float:
+        if KINDS[name].is_angle:
+            return self.pixel / self.reach
+        if name in ("cor", "object_shift"):
+            return self.pixel
+        pitch = float(np.median(np.linalg.norm(self.nominal.u, axis=1)))
+        distance = float(np.median(np.linalg.norm(self.nominal.beam, axis=1)))
+        if name == "source_detector_distance":
+            return distance * self.pixel / self.reach
+        return pitch
+
+    def _pose(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        pose = np.zeros(7)
+        pose[self._pose_axes] = point[self.pose_span] * self.pixel
+        return pose[:3], pose[3:6] / self.reach, float(np.exp(pose[6] / self.reach))
+
+    def _difference(self, point: np.ndarray, span: slice, vectors: np.ndarray | None = None) -> np.ndarray:
+        step = np.zeros(self.size)
+        step[span] = _STEP
+        return (self.posed(point + step, vectors) - self.posed(point - step, vectors)) / (2 * _STEP)
+
+    def _vector_units(self) -> np.ndarray:
+        """(4, 1) changes of each vector that move the image by about a pixel."""
+        lever = self.pixel / self.reach
+        first = self.pixel if self.nominal.cone else lever * np.linalg.norm(self.nominal.beam[0])
+        return np.array([first, self.pixel, self.pixel * lever, self.pixel * lever])[:, None]
+
+    def _measure_custom(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unit of each of the user's parameters, and whether it moves only a few views."""
+        if self.custom is None:
+            return np.zeros(0), np.zeros(0, bool)
+        initial = finite_host("initial", self.custom.initial)
+        start = np.asarray(self.custom.function(initial.copy()))
+        scales = np.ones(initial.size)
+        local = np.zeros(initial.size, bool)
+        for i in range(initial.size):
+            step = 1e-6 * abs(initial.flat[i]) or 1e-9
+            for _ in range(4):  # until the trial step is small enough to be linear and large enough to measure
+                moved = initial.copy()
+                moved.flat[i] += step
+                change = np.abs((np.asarray(self.custom.function(moved)) - start) / self._vector_units()).max(
+                    axis=(1, 2)
+                )
+                if 1e-6 < change.max() < 1e-1:
+                    break
+                step *= 1e-3 / max(change.max(), 1e-8)
+            if change.max() > 0:
+                scales[i] = step / change.max()
+                local[i] = np.count_nonzero(change) < len(change) / 2
+        return scales, local
+
+    def _custom_tangents(self, point: np.ndarray) -> tuple[list[np.ndarray], list[sparse.csr_array]]:
+        """The user's parameters may move a view in any way, so its tangents are its 12 numbers."""
+        count = len(self.nominal)
+        units = self._vector_units()
+        columns = [
+            sparse.csc_array((self._difference(point, slice(i, i + 1)) / units).reshape(-1, 1))
+            for i in range(self.custom_span.start, self.custom_span.stop)
+        ]
+        placed = sparse.eye_array(len(columns), self.size, k=self.custom_span.start)
+        jacobian = sparse.csr_array(sparse.hstack(columns) @ placed)
+        axes = np.eye(12).reshape(12, 4, 3) * units
+        used = [i for i in range(12) if jacobian[i::12].nnz] or [0]
+        return [np.broadcast_to(axes[i], (count, 4, 3)) for i in used], [jacobian[i::12] for i in used]
+
+
+def _spread(count: int, per_view: bool, smooth: float | None) -> sparse.csr_array:
+    """One value for all views, one each, or a cubic spline with knots `smooth` views apart."""
+    if not per_view:
+        return sparse.csr_array(np.ones((count, 1)))
+    pieces = count if smooth is None else max(1, round((count - 1) / smooth))
+    if pieces + 3 >= count:
+        return sparse.csr_array(sparse.eye_array(count))
+    return sparse.csr_array(BSpline.design_matrix(np.linspace(0, pieces, count), np.arange(-3.0, pieces + 4), 3))

@@ -1,0 +1,145 @@
+"""Calibrating rigid detector modules, as in a PET ring, from the lines between their elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
+from geograd.backends import choose_backend
+from geograd.calibration.assessment.uncertainty import standard_errors
+from geograd.calibration.pet.lines import LineData
+from geograd.calibration.pet.poses import Poses
+from geograd.calibration.pet.solver import LineFit, fit_lines
+from geograd.geometry import Grid
+from geograd.progress import Progress
+from geograd.projector.resampling import affine_map, resample
+from geograd.projector.splines import BASES, degree_of, to_values
+from geograd.results.findings import Findings, components_of, emit_warnings
+
+_POOR_FIT = 0.5  # the residual's size against the data's; unblurred lines leave more than views do
+_REFIT_ITERATIONS = 10  # for the volume to adapt to the nominal poses
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModuleCalibration(Findings):
+    """`elements` are the calibrated positions. `volume` is the solver's, resampled as values on the grid."""
+
+    elements: np.ndarray
+    volume: Array
+
+    def _rows(self) -> list[tuple[str, str]]:
+        axes = list("xyz"[: self.elements.shape[1]])
+        labels = {name: [""] if np.ndim(value) == 1 else axes for name, value in self.values.items()}
+        return [part.row() for name in self.values for part in components_of(self, name, labels[name])]
+
+
+def calibrate_modules(
+    values: ArrayLike,
+    pairs: ArrayLike,
+    elements: ArrayLike,
+    modules: ArrayLike,
+    *,
+    grid: Grid,
+    rotate: bool = True,
+    weights: ArrayLike | None = None,
+    basis: str = "quadratic",
+    effort: float = 1.0,
+    progress: bool = True,
+    device: str = "auto",
+) -> ModuleCalibration:
+    """Find each module's pose from line integrals between elements, apart from the pose of the whole.
+
+    values: (lines,) integrals of an activity that lies within `grid`.
+    pairs: (lines, 2) numbers of the two elements that each line joins.
+    elements: (n, 3) nominal positions, or (n, 2) in a plane.
+    modules: (n,) number of each element's module, from 0.
+    rotate: whether modules may turn about their centres, as well as shift.
+    """
+    data, ends, places, owners, trust = _checked(values, pairs, elements, modules, weights, grid)
+    degree = degree_of(basis)
+    effort = positive_number("effort", effort)
+    backend = choose_backend(device, values)
+    poses = Poses(places, owners, min(grid.spacing), rotate)
+    scale = float(np.abs(data).max())
+    with threadpool_limits(1, "blas"), backend.activate(), Progress("Calibrating", progress) as bar:
+        fit = fit_lines(LineData(data / scale, trust, ends), poses, grid, degree, effort, backend, bar.part(0, 0.8))
+        errors = standard_errors(fit.problem, fit.linearization, poses.sets(), fit.level_change)
+        volume = _volume_on(grid, fit, poses, degree) * np.float32(scale)
+        before = _starting_residual(fit, poses)
+    found = poses.named(fit.point)
+    result = ModuleCalibration(
+        values=found,
+        errors=poses.named(errors),
+        units={name: "length" if name == "module_shift" else "rad" for name in found},
+        residual_before=before,
+        residual_after=fit.history[-1],
+        loss_history=np.array(fit.history),
+        warnings=tuple(_warnings(fit.history[-1], poses, errors)),
+        elements=poses.elements(fit.point),
+        volume=like(volume, values),
+    )
+    emit_warnings(result)
+    return result
+
+
+def _volume_on(grid: Grid, fit: LineFit, poses: Poses, degree: int) -> np.ndarray:
+    level = fit.problem.measurement.grid
+    coarse = to_values(to_host(fit.problem.volume), BASES[degree]) / np.float32(min(level.spacing))
+    return resample(coarse, level, grid, affine_map(poses.to_volume_frame(fit.point, np.eye(4, 3))))
+
+
+def _starting_residual(fit: LineFit, poses: Poses) -> float:
+    lines = fit.problem.measurement.about(poses.tangents(np.where(poses.is_whole, fit.point, 0)))
+    return lines.relative(fit.problem.on(lines).fit_volume(np.zeros(poses.size), _REFIT_ITERATIONS))
+
+
+def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[str]:
+    if residual > _POOR_FIT:
+        yield f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
+    doubtful = sorted({int(module) for members in poses.sets() for module in np.flatnonzero(errors[members] > 1)})
+    if doubtful:
+        yield f"The data do not determine the pose of modules {doubtful} to within a voxel."
+
+
+def _checked(
+    values: ArrayLike, pairs: ArrayLike, elements: ArrayLike, modules: ArrayLike, weights: ArrayLike | None, grid: Grid
+) -> tuple[np.ndarray, ...]:
+    """The arrays on the host, with only the lines that have weight."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a geograd.Grid, not {type(grid).__name__}")
+    data = finite_host("values", values)
+    places = finite_host("elements", elements)
+    ends = to_host(real_array("pairs", pairs))
+    owners = to_host(real_array("modules", modules))
+    trust = np.ones(data.shape) if weights is None else finite_host("weights", weights)
+    require_shape("values", data, (data.size,), "one value per line")
+    require_shape("pairs", ends, (data.size, 2), "two elements per value")
+    require_shape("weights", trust, data.shape, "one weight per value")
+    require_shape("elements", places, (owners.size, grid.ndim), "one point on the grid per entry of modules")
+    if (
+        owners.ndim != 1
+        or owners.dtype.kind not in "iu"
+        or not np.array_equal(np.unique(owners), range(len(np.unique(owners))))
+    ):
+        raise ValueError("modules must be whole numbers that count the modules from 0, one per element")
+    if len(np.unique(owners)) < 2:
+        raise ValueError("modules must name at least two modules")
+    if ends.dtype.kind not in "iu" or ((ends < 0) | (ends >= len(places))).any():
+        raise ValueError(f"pairs must be whole numbers from 0 to {len(places) - 1}")
+    if (trust < 0).any() or not (data * trust > 0).any():
+        raise ValueError("weights must not be negative, and some of the values with a weight must be positive")
+    labels = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    if (same := labels[ends[:, 0]] == labels[ends[:, 1]]).any():
+        raise ValueError(f"pairs joins two elements at the same place, in line {np.argmax(same)}")
+    return (
+        data[trust > 0],
+        ends[trust > 0].astype(np.intp),
+        places,
+        owners.astype(np.intp),
+        trust[trust > 0] / trust.max(),
+    )

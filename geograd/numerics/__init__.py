@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of tomography, for NumPy and CuPy arrays alike."""

@@ -1,0 +1,64 @@
+"""What a calibration found, and how far to trust it."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from geograd.results.table import Component, components
+
+_SUMMARY_WIDTH = 100
+
+
+class CalibrationWarning(UserWarning):
+    """A calibration ended, but there is a reason to distrust it."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """The part that every result has. The public results document its attributes."""
+
+    values: dict[str, Any]
+    errors: dict[str, Any]
+    units: dict[str, str]
+    residual_before: float
+    residual_after: float
+    loss_history: np.ndarray
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> str:
+        """The residuals, each value with its standard error, and the warnings, as `print` shows them."""
+        rows = self._rows()
+        width = max(len(name) for name, _ in rows)
+        lines = [f"Residual {self.residual_before:.2%} before, {self.residual_after:.2%} after"]
+        lines += [f"  {name:{width}}  {text}" for name, text in rows]
+        lines += [textwrap.fill(f"Warning: {text}", _SUMMARY_WIDTH, subsequent_indent="  ") for text in self.warnings]
+        return "\n".join(lines)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """A label and a text for each line of the summary's table."""
+        return [part.row() for name in self.values for part in components_of(self, name)]
+
+
+def components_of(
+    findings: Findings, name: str, labels: list[str] | None = None, pixel: float | None = None
+) -> list[Component]:
+    return components(name, findings.values[name], findings.errors[name], findings.units[name], labels, pixel)
+
+
+def fields_of(findings: Findings) -> dict[str, Any]:
+    """The arguments that make a result with the same findings."""
+    return {field.name: getattr(findings, field.name) for field in fields(Findings)}
+
+
+def emit_warnings(findings: Findings) -> None:
+    """Raise the findings' warnings at the user's line, which is two calls up."""
+    for text in findings.warnings:
+        warnings.warn(text, CalibrationWarning, stacklevel=3)

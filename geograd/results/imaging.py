@@ -1,0 +1,58 @@
+"""Volumes for a result to show, made from what the calibration already holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.arrays import Placement, to_host
+from geograd.backends import Backend, CpuBackend, cuda
+from geograd.geometry import Grid, Views
+from geograd.preprocessing.reading import Images
+from geograd.projector.resampling import resample
+from geograd.projector.views import view_projector
+from geograd.reconstruction.fdk import reconstruct
+
+
+@dataclass(frozen=True, eq=False)
+class Imaging:
+    images: Images  # mended, and binned if the scan is large
+    gain: float  # back to the user's unit
+    has_air: bool
+    coarse: np.ndarray  # the solver's volume as values, in the images' unit per length
+    coarse_grid: Grid
+    pose: np.ndarray  # (3, 4), from the user's frame to that of the coarse volume
+    placement: Placement  # where the calibration ran
+    known: np.ndarray | None
+
+    def volume(self, views: Views, grid: Grid) -> np.ndarray:
+        """The solver's volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
+        if self.known is not None:
+            return self.known
+        coarse = self.coarse_grid
+        backend = self._backend()
+        upright = resample(self.coarse, coarse, coarse, self.pose)
+        with backend.activate():
+            projector = view_projector(self.images.detector(views), coarse, 1, backend)
+            residual = np.empty_like(self.images.values)
+            if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
+                missing = self.images.values.mean() - projector.project(upright, residual).mean()
+                upright = upright + missing / projector.project(np.ones_like(upright), residual).mean()
+            np.subtract(self.images.values, projector.project(upright, residual), out=residual)
+        if self.images.weights is not None:
+            residual *= self.images.weights > 0
+        return self._fdk(residual, views, grid) + np.float32(self.gain) * resample(upright, coarse, grid, np.eye(3, 4))
+
+    def fdk(self, views: Views, grid: Grid) -> np.ndarray:
+        return self._fdk(self.images.values, views, grid)
+
+    def _fdk(self, values: np.ndarray, views: Views, grid: Grid) -> np.ndarray:
+        backend = self._backend()
+        with backend.activate():
+            return np.float32(self.gain) * to_host(
+                reconstruct(values, self.images.detector(views), grid, "ram-lak", backend)
+            )
+
+    def _backend(self) -> Backend:
+        return CpuBackend() if self.placement.gpu is None else cuda.CudaBackend(self.placement.gpu)

@@ -1,0 +1,57 @@
+"""All that is known of a calibrated scan, in geograd's own terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.misalignments import KINDS
+from geograd.results.findings import Findings, components_of
+from geograd.results.imaging import Imaging
+from geograd.results.table import Component
+
+_SQUARE = 1e-3  # the relative difference of a pixel's sides below which one length stands for both
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScanRecord(Findings):
+    views: Views
+    nominal: Views
+    grid: Grid
+    imaging: Imaging | None  # absent from a record that was loaded, or is on an MPI rank other than 0
+
+    def volume(self) -> np.ndarray:
+        if self.imaging is None:
+            raise ValueError(
+                "this result has no volume, since it was loaded from a file or is not on MPI rank 0; use fdk instead"
+            )
+        return self.imaging.volume(self.views, self.grid)
+
+    def components(self, name: str) -> list[Component]:
+        if name not in KINDS:
+            return components_of(self, name)
+        kind = KINDS[name]
+        labels = [kind.components[i] for i in kind.components_in(self.grid.ndim)]
+        return components_of(self, name, labels, self._pixel(name))
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The table of the summary and the report."""
+        rows = [part.row() for name in self.values for part in self.components(name)]
+        if {"cor", "detector_offset"} & set(self.values):
+            orbit = Orbit.of(self.views)
+            line, count = ("row", self.views.rows) if orbit.across_rows else ("column", self.views.cols)
+            rows.append((f"axis at {line}", f"{orbit.axis_pixel(self.views) + (count - 1) / 2:.2f}  (from 0)"))
+        return rows
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return self.rows()
+
+    def _pixel(self, name: str) -> float | None:
+        if name in ("cor", "object_shift"):
+            orbit = Orbit.of(self.nominal)
+            return float(orbit.pixel_size(self.nominal)[int(orbit.across_rows)])
+        width, height = np.median(self.nominal.pitch, axis=0)
+        square = abs(height / width - 1) < _SQUARE
+        return float(width) if square and name in ("detector_offset", "detector_shift", "source_shift") else None

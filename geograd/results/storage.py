@@ -1,0 +1,112 @@
+"""calibration.json. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geograd.arrays import positive_count
+from geograd.atomic import replacing
+from geograd.geometry import Grid, Views
+from geograd.results.record import ScanRecord
+
+_FORMAT = "geograd calibration"
+_VERSION = 1
+
+
+def write_record(record: ScanRecord, path: str | os.PathLike[str], **more: Any) -> None:
+    """`more` adds top-level entries, which `read_document` gives back."""
+    views = record.views
+    grid = record.grid
+    parameters = {
+        name: {"unit": unit, "value": _listed(record.values[name]), "error": _listed(record.errors[name])}
+        for name, unit in record.units.items()
+    }
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "parameters": parameters,
+        "warnings": list(record.warnings),
+        "residual_before": record.residual_before,
+        "residual_after": record.residual_after,
+        "beam": "cone" if views.cone else "parallel",
+        "detector": {"rows": views.rows, "columns": views.cols, "radius": _listed(views.radius)},
+        "grid": {"shape": grid.shape, "spacing": grid.spacing, "centre": grid.centre},
+        **more,
+        "vectors": _listed(views.vectors.reshape(-1, 12)),
+        "nominal_vectors": _listed(record.nominal.vectors.reshape(-1, 12)),
+        "loss_history": _listed(record.loss_history),
+    }
+    entries = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    with replacing(Path(path)) as temporary:
+        temporary.write_text("{\n" + ",\n".join(entries) + "\n}\n", "utf-8")
+
+
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a geograd calibration, or is cut off: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a geograd calibration")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}")
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this geograd reads up to {_VERSION}; upgrade geograd"
+        )
+    return document
+
+
+def read_record(path: str | os.PathLike[str]) -> ScanRecord:
+    document = read_document(path)
+    try:
+        parameters = document["parameters"]
+        record = ScanRecord(
+            values={name: _numbers(entry["value"]) for name, entry in parameters.items()},
+            errors={name: _numbers(entry["error"]) for name, entry in parameters.items()},
+            units={name: str(entry["unit"]) for name, entry in parameters.items()},
+            residual_before=float(document["residual_before"]),
+            residual_after=float(document["residual_after"]),
+            loss_history=np.array(document["loss_history"], float),
+            warnings=tuple(map(str, document["warnings"])),
+            views=_views(document, "vectors"),
+            nominal=_views(document, "nominal_vectors"),
+            grid=Grid(*(document["grid"][key] for key in ("shape", "spacing", "centre"))),
+            imaging=None,
+        )
+        if len(record.views) != len(record.nominal):
+            raise ValueError("vectors and nominal_vectors differ in length")
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it has no {error}") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return record
+
+
+def _views(document: dict[str, Any], key: str) -> Views:
+    vectors = np.array(document[key], float)
+    detector = document["detector"]
+    radius = None if detector["radius"] is None else np.array(detector["radius"], float)
+    if vectors.shape[1:] != (12,) or (radius is not None and radius.shape != vectors.shape[:1]):
+        raise ValueError(f"{key} must have 12 numbers, and a curved detector one radius, per view")
+    if document["beam"] not in ("cone", "parallel"):
+        raise ValueError(f"its beam is {document['beam']!r}")
+    rows, cols = (positive_count(name, detector[name]) for name in ("rows", "columns"))
+    return Views(vectors, rows, cols, document["beam"] == "cone", radius).checked(key)
+
+
+def _listed(array: Any) -> Any:
+    """JSON has no infinity, so the error of a value that was not determined is null."""
+    return None if array is None else np.where(np.isfinite(array), array, np.array(None)).tolist()
+
+
+def _numbers(listed: Any) -> Any:
+    array = np.array(listed, float)
+    array = np.where(np.isnan(array), np.inf, array)
+    return array if array.ndim else float(array)

@@ -1,0 +1,55 @@
+"""Values with their errors, as lines of text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geograd.numerics.linear_algebra import rms
+
+_MOST_LISTED = 12  # values of a user's parameter that get a line each
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One component of a parameter, with a value for the scan or one for each view or module."""
+
+    name: str
+    label: str
+    values: np.ndarray
+    errors: np.ndarray
+    unit: str
+    pixel: float | None  # the length that moves the image by one pixel, where the parameter has one
+
+    def row(self) -> tuple[str, str]:
+        scale = 180 / np.pi if self.unit == "rad" else 1.0
+        symbol = {"rad": "°", "length": "", "": ""}.get(self.unit, f" {self.unit}")
+        size = float(self.values[0]) if self.values.size == 1 else rms(self.values)
+        error = float(np.median(self.errors))
+        text = _with_error(scale * size, scale * error) + symbol
+        if self.pixel is not None:
+            text += f"  ({_with_error(size / self.pixel, error / self.pixel)} pixels)"
+        if self.values.size > 1:
+            text = f"RMS of {self.values.size}: {text}"
+        return f"{self.name} {self.label}".strip(), text
+
+
+def components(
+    name: str, values: ArrayLike, errors: ArrayLike, unit: str, labels: list[str] | None, pixel: float | None
+) -> list[Component]:
+    """`labels` name the last axis. Without them, a few values are numbered and many are pooled."""
+    if labels is None:
+        count = np.size(values)
+        labels = [f"[{i}]" for i in range(count)] if 1 < count <= _MOST_LISTED else [""]
+    values, errors = (np.reshape(part, (-1, len(labels))) for part in (values, errors))
+    return [Component(name, label, values[:, i], errors[:, i], unit, pixel) for i, label in enumerate(labels)]
+
+
+def _with_error(value: float, error: float) -> str:
+    """Both to the error's second significant digit."""
+    if not 0 < error < np.inf or not 1e-7 < max(abs(value), error) < 1e7:
+        return f"{value:.4g} ± {error:.2g}"
+    decimals = int(np.clip(1 - np.floor(np.log10(error)), 0, 10))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

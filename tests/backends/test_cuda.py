@@ -1,0 +1,177 @@
+"""The GPU path, on the stand-in of `fake_gpu` and on real hardware."""
+
+import numpy as np
+import pytest
+from geometries import example
+from reference import relative_error
+
+import geograd
+from geograd.adapters import astra, tigre
+from geograd.adapters.astra.conventions import write_grid, write_views
+from geograd.backends import arguments, choose_backend, cuda
+from geograd.cli import check, main
+from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned
+
+OPERATIONS = dict(check.operations(size=14))
+
+
+@pytest.mark.usefixtures("cupy")
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_every_kernel_gives_the_cpus_result(name):
+    assert check.difference(OPERATIONS[name]("cuda"), OPERATIONS[name]("cpu")) < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["fanflat_vec", "parallel3d_vec", "cyl_cone_vec"])
+@pytest.mark.filterwarnings("ignore:FDK's values")
+def test_device_arrays_stay_on_their_own_device(rng, cupy, kind):
+    *geometry, volume, shape = example(kind, rng)
+    values, rays, last = rng.random(shape), astra.to_rays(geometry[0]), cupy.cuda.runtime.getDeviceCount() - 1
+    grid = geograd.Grid(volume.shape)
+    calls = [
+        (lambda v: astra.project(v, *geometry), [volume]),
+        (lambda p: astra.backproject(p, *geometry), [values]),
+        (lambda v, p: astra.geometry_gradient(v, p, *geometry, basis="quadratic"), [volume, values]),
+        (lambda p: astra.fdk(p, *geometry), [values]),
+        (lambda v: astra.OpTomo(*geometry) @ v, [volume]),
+        (geograd.project, [volume, *rays]),
+        (lambda v: geograd.project(v, *rays, device="cpu"), [volume]),
+        (lambda *given: geograd.backproject(*given, grid=grid), [values, *rays]),
+        (lambda *given: geograd.ray_gradients(*given, basis="quadratic")[2], [volume, *rays]),
+        (lambda v: geograd.to_coefficients(v, "quadratic"), [volume]),
+        (tigre.from_astra_projections, [values]),
+    ]
+    for call, arrays in calls:
+        with cupy.cuda.Device(last):
+            moved = [cupy.asarray(array) for array in arrays]
+        found, expected = call(*moved), call(*arrays)
+        assert isinstance(found, cupy.ndarray)
+        assert isinstance(expected, np.ndarray)
+        assert found.device.id == last
+        assert relative_error(found.get(), expected) < 1e-4
+
+
+def test_a_calibration_and_its_fdk_run_on_device_arrays(cupy):
+    views, grid = circular_scan((20, 10, 16))
+    actual, phantom = (
+        misaligned(views, cor=1.3, detector_roll=0.02),
+        Phantom.random(np.random.default_rng(0), (5.5, 4.5, 3.5)),
+    )
+    projections, vol_geom = phantom.scan(actual).swapaxes(0, 1), write_grid(grid)
+    options = {"free": ["cor", "detector_roll"], "progress": False}
+    result = astra.calibrate(cupy.asarray(projections), write_views(views, 3), vol_geom, **options)
+    on_cpu = astra.calibrate(projections, write_views(views, 3), vol_geom, device="cpu", **options)
+    assert geometry_error(result._record.views, actual, phantom) < 0.05
+    assert geometry_error(result._record.views, on_cpu._record.views, phantom) < 0.01
+    volume = astra.fdk(cupy.asarray(projections), result.proj_geom, vol_geom)
+    assert relative_error(volume.get(), astra.fdk(projections, result.proj_geom, vol_geom, device="cpu")) < 1e-4
+    assert relative_error(result.volume.get(), on_cpu.volume) < 0.05
+
+
+@pytest.mark.usefixtures("cupy")
+def test_the_check_command_compares_with_the_cpu(capsys, monkeypatch):
+    monkeypatch.setattr(check, "operations", lambda: list(OPERATIONS.items())[::9])
+    monkeypatch.setattr(check, "calibration_error", {"cpu": 0.01, "cuda": 0.2}.get)
+    assert main(["check"]) == 1
+    printed = capsys.readouterr().out
+    assert "Back end in use: cuda" in printed
+    assert [line.split(":")[0] for line in printed.splitlines() if "FAILED" in line] == [
+        "calibration on cuda",
+        "1 checks FAILED",
+    ]
+
+
+def test_without_a_gpu_auto_is_the_cpu_and_cuda_says_why(capsys):
+    if cuda.problem() is None:
+        pytest.skip("there is a GPU")
+    assert choose_backend("auto").name == "cpu"
+    with pytest.raises(RuntimeError, match=r"device='cuda' cannot be used: CuPy (is not installed|finds no GPU)"):
+        geograd.project(np.ones((2, 2)), [0, 0], [1, 0], device="cuda")
+    assert main(["check"]) == 0
+    assert "only the CPU is checked" in capsys.readouterr().out
+
+
+@pytest.mark.cuda
+class TestOnTheStandIn:
+    @pytest.fixture(autouse=True)
+    def gpu(self, fake_cupy):
+        import fake_gpu
+
+        self.cupy, self.state, self.error = fake_cupy, fake_gpu.state, fake_gpu.LaunchError
+
+    def test_a_scan_larger_than_the_gpus_memory_goes_in_batches(self, rng):
+        views, grid = circular_scan((40, 6, 9))
+        geometry, volume, values = (
+            (write_views(views, 3), write_grid(grid)),
+            rng.random(grid.shape),
+            rng.random((6, 40, 9), "f4"),
+        )
+        self.state.free_bytes = values.nbytes // 2
+        for operation, given in ((astra.project, volume), (astra.backproject, values), (astra.fdk, values)):
+            self.state.launches.clear()
+            assert relative_error(operation(given, *geometry), operation(given, *geometry, device="cpu")) < 1e-4
+            assert len(self.state.launches) > 4
+
+    def test_the_iterations_keep_images_on_the_device(self):
+        views, grid = circular_scan((40, 1, 32))
+        stack = Phantom.random(np.random.default_rng(0), (11, 9, 7), planar=True).scan(misaligned(views, cor=1))
+        result = astra.calibrate(stack[:, 0], write_views(views, 2), write_grid(grid), progress=False)
+        large = sum(size > 500 for size in self.state.downloads)
+        assert large < 12 < len(result.loss_history)
+
+    def test_a_gpu_whose_libraries_fail_is_passed_over_aloud(self, monkeypatch):
+        def broken(_):
+            raise OSError("libnvrtc.so is missing")
+
+        monkeypatch.setattr(self.cupy.RawKernel, "compile", broken)
+        with pytest.warns(UserWarning, match="libnvrtc.so is missing"):
+            assert choose_backend("auto").name == "cpu"
+
+    def test_arrays_on_two_gpus_are_refused(self):
+        with self.cupy.cuda.Device(1):
+            direction = self.cupy.ones(2)
+        with pytest.raises(ValueError, match="different GPUs"):
+            geograd.project(self.cupy.ones((2, 2)), [0, 0], direction)
+
+    def launch(self, **changes):
+        good = {
+            "volume": self.cupy.ones((4, 4), "f4"),
+            "lattice": arguments.lattice(geograd.Grid((4, 4))),
+            "intercepts": self.cupy.zeros((5, 2)),
+            "directions": self.cupy.ones((5, 2)),
+            "count": np.int64(5),
+            "values": self.cupy.empty(5, "f4"),
+        }
+        cuda.CudaBackend().launch("project_rays", 2, 0, *(good | changes).values())
+        return good["values"].get()
+
+    def test_a_wrong_scalar_type_is_caught(self):
+        np.testing.assert_allclose(self.launch(), 32**0.5, rtol=1e-6)
+        with pytest.raises(self.error, match="takes"):
+            self.launch(count=np.int32(5))
+
+    def test_a_strided_array_is_caught(self):
+        with pytest.raises(self.error, match="strided"):
+            self.launch(volume=self.cupy.ones((4, 8), "f4")[:, ::2])
+
+    def test_a_missing_bounds_check_is_caught(self, monkeypatch):
+        source = cuda.source().replace("if (thread_number() >= count) return;", "")
+        monkeypatch.setattr(cuda, "source", lambda: source)
+        with pytest.raises(self.error, match="out of bounds"):
+            self.launch()
+
+    def test_a_grid_past_cudas_limit_is_caught(self):
+        with pytest.raises(self.error, match="limits"):
+            self.launch(count=np.int64(2**40))
+
+    def test_mixing_with_numpy_and_unknown_keywords_are_caught(self):
+        on_device, on_host = self.cupy.ones(3), np.ones(3)
+        for mixed in (
+            lambda: on_device + on_host,
+            lambda: on_host * on_device,
+            lambda: np.sum(on_device),
+            lambda: np.asarray(on_device),
+        ):
+            with pytest.raises(TypeError):
+                mixed()
+        with pytest.raises((TypeError, AssertionError)):
+            on_device.sum(initial=1)

@@ -1,0 +1,119 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from small_scans import STACK, small_scan
+
+from geograd.adapters import astra
+from geograd.cli import calibrate, main
+
+CONE = "--sod 84 --sdd 168 --pitch 2"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder of its own; gives the status and what was printed to each stream."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            status = main([*line.split(), *["--no-progress"] * line.startswith(("calibrate", "reconstruct"))])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def sinogram(run):
+    scan = small_scan((40, 1, 32), cone=False, turns=0.5, cor=2)
+    np.save("sinogram.npy", scan.projections)
+    return scan
+
+
+def test_from_raw_images_to_a_geometry_a_report_and_a_volume(run):
+    scan = small_scan(STACK, turns=-1, cor=1.5, detector_roll=0.02)
+    tifffile.imwrite("scan.tif", (4e4 * np.exp(-scan.stack)).astype("u2").swapaxes(1, 2))
+    status, printed, _ = run(
+        f"calibrate scan.tif --free cor,detector_roll {CONE} --arc 360 --reverse --horizontal-axis --out a/b"
+    )
+    assert status == 0
+    for understood in ("40 views of 20 rows x 28 columns", "intensities", "cone beam", "0° to -351°"):
+        assert printed.index(understood) < printed.index("Residual")
+    assert sorted(os.listdir("a/b")) == ["calibration.json", "report.png", "vectors.txt"]
+    proj_geom = astra.load("a/b/calibration.json").proj_geom
+    assert scan.error(proj_geom) < 0.03
+    np.testing.assert_array_equal(np.loadtxt("a/b/vectors.txt"), proj_geom["Vectors"])
+    with Image.open("a/b/report.png") as report:
+        assert np.asarray(report.convert("L"))[:300].std() > 50
+
+    for name, load in (("volume.npy", np.load), ("volume.tif", tifffile.imread)):
+        assert run(f"reconstruct scan.tif a/b --out {name}")[0] == 0
+        assert np.abs(load(name) - scan.volume).mean() < 0.03 * scan.volume.max()
+
+
+@pytest.mark.parametrize("flag", ["--angles", "--vectors"])
+def test_geometry_from_a_text_file(run, sinogram, flag):
+    np.savetxt("table.txt", 4.5 * np.arange(40) if flag == "--angles" else sinogram.geometry[0]["Vectors"])
+    assert run(f"calibrate sinogram.npy {flag} table.txt --out out")[0] == 0
+    assert astra.load("out/calibration.json").values["cor"] == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.usefixtures("sinogram")
+def test_an_earlier_result_is_replaced_only_on_request_and_only_whole(run, monkeypatch):
+    Path("out").mkdir()
+    Path("out/vectors.txt").write_text("earlier")
+    assert "--overwrite" in run("calibrate sinogram.npy --arc 180 --out out")[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(calibrate, "draw_report", lambda _: open("/no/room"))  # noqa: SIM115
+        assert run("calibrate sinogram.npy --arc 180 --out out --overwrite")[0] == 1
+    assert {path.name: path.read_text() for path in Path("out").iterdir()} == {"vectors.txt": "earlier"}
+    assert run("calibrate sinogram.npy --arc 180 --out out --overwrite")[0] == 0
+    assert np.loadtxt("out/vectors.txt").shape == (40, 6)
+
+
+@pytest.mark.usefixtures("sinogram")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out out", "has no angles"),
+        ("--out out --angles three.txt", "three.txt has 3 angles, but the scan has 40 views"),
+        ("--out out --angles absent.txt", "absent.txt"),
+        ("--out out --arc 180 --sod 5", "needs all of"),
+        ("--out out --arc 180 --sod 5 --sdd 4 --pitch 1", "cannot be below"),
+        ("--out out --arc nan", "is not a number"),
+        ("--out out --arc 180 --free centre", "unknown parameter 'centre'"),
+        ("--out three.txt --arc 180", "it is a file"),
+        ("--out three.txt/below --arc 180", "cannot write to the folder"),
+    ],
+)
+def test_a_fault_gets_one_line_before_the_long_work(run, monkeypatch, flags, message):
+    Path("three.txt").write_text("0\n60\n120\n")
+    monkeypatch.setattr(calibrate, "calibrate_scan", lambda prepare, **_: prepare() and pytest.fail("the work began"))
+    status, _, complaint = run(f"calibrate sinogram.npy {flags}")
+    assert status != 0
+    assert complaint.count("\n") == 1
+    assert message in complaint
+
+
+@pytest.mark.usefixtures("sinogram")
+def test_a_calibration_of_another_scan_is_refused(run):
+    other = Path(__file__).parents[1] / "data/calibration-v1.json"
+    status, _, complaint = run(f"reconstruct sinogram.npy {other} --out v.npy")
+    assert (status, "is for (12, 12, 16)" in complaint) == (1, True)
+
+
+def test_the_demo_finds_the_truth(run):
+    status, printed, _ = run("demo")
+    true, found = map(float, next(line for line in printed.splitlines() if line.startswith("cor")).split()[2:4])
+    assert (status, found) == (0, pytest.approx(true, abs=0.02))
+    assert Path("geograd-demo.png").stat().st_size > 20_000
+
+
+def test_the_measured_tooth_needs_no_flags(run, shared):
+    assert run(f"calibrate {shared}/data/parallel_tooth/tooth.h5 --effort 0.05 --out out")[0] == 0
+    assert 319.5 + astra.load("out/calibration.json").values["cor"] == pytest.approx(295.9, abs=0.8)
