@@ -10,9 +10,13 @@ from small_scans import small_scan
 from geograd import Grid
 from geograd.adapters import astra, tigre
 from geograd.adapters.astra.conventions import read_grid, read_views, write_grid, write_views
+from geograd.backends import CpuBackend
+from geograd.geometry import Orbit
 from geograd.geometry.views import centred
 from geograd.reconstruction.fdk import WINDOWS
-from geograd.simulation import misaligned
+from geograd.reconstruction.upright import Upright
+from geograd.reconstruction.weights import FdkWeights
+from geograd.simulation import circular_scan, misaligned
 
 SLICE, STACK = (180, 1, 64), (120, 16, 48)
 
@@ -101,6 +105,38 @@ def test_an_off_centre_grid_in_another_unit_sees_the_same_object():
     assert relative_error(part * 1e-3, whole[9:10, 15:35:2, 24:31]) < 1e-4
 
 
+def test_a_full_turn_weighs_each_ray_by_its_cosine_in_a_wide_cone():
+    views = circular_scan((12, 30, 8))[0]
+    weights = FdkWeights(views, Orbit.of(views)).of(slice(3, 4))[0]
+    cosine = 48 / np.sqrt(48**2 + (2 * centred(8)) ** 2 + (2 * centred(30)[:, None]) ** 2)
+    # Half of each view's arc, times the source's distance to the axis over the pitch and that to the detector.
+    np.testing.assert_allclose(weights, np.pi / 12 * 24 / (2 * 48) * cosine, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "start", [lambda views: misaligned(views, detector_roll=0.2), curved], ids=["rolled", "curved"]
+)
+def test_an_upright_detector_is_level_and_flat_and_holds_each_rays_own_value(start):
+    views = start(circular_scan((3, 10, 16))[0])
+    upright = Upright(views, Orbit.of(views))
+    assert upright.views.radius is None
+    np.testing.assert_allclose(upright.views.u[:, 2], 0, atol=1e-12)
+    reach = np.abs(upright.views.locate(np.add(*views.rays()).reshape(3, -1, 3))).max(axis=(0, 1))
+    assert (reach <= (np.array([upright.views.cols, upright.views.rows]) - 1) / 2 + 1e-6).all()
+
+    slope = np.broadcast_to(centred(16) + 2 * centred(10)[:, None], views.shape)
+    found = upright.take(slope, slice(0, 3), CpuBackend()).reshape(3, -1)
+    places = views.locate(np.add(*upright.views.rays()).reshape(3, -1, 3))
+    inside = (np.abs(places) <= (7.5, 4.5)).all(axis=-1)
+    np.testing.assert_allclose(found[inside], places[inside] @ (1, 2), atol=1e-4)
+
+
+def test_less_than_a_half_turn_is_warned_of():
+    views, grid = circular_scan((20, 1, 12), cone=False, arc=0.8 * np.pi)
+    with pytest.warns(UserWarning, match="less than a half turn"):
+        astra.fdk(np.ones((20, 12)), write_views(views, 2), write_grid(grid))
+
+
 def test_windows_keep_the_values_and_cut_the_noise():
     scan = small_scan(SLICE, photons=1e3)
     images = [astra.fdk(scan.projections, *scan.geometry, filter=window) for window in WINDOWS]
@@ -138,8 +174,9 @@ def toolbox_fdk(stack, views, grid, weights, depth_weight):
 
 
 def astras_fdk(projections, proj_geom, vol_geom):
-    """The weights of cuda/3d/fdk.cu and cone_bp.cu in ASTRA 2.5, for a volume centred on the origin."""
-    views = read_views(proj_geom)[0]
+    """The weights of cuda/3d/fdk.cu and cone_bp.cu in ASTRA 2.5, which first moves the volume to the origin."""
+    grid = read_grid(vol_geom)
+    views = read_views(proj_geom)[0].translated(-np.array(grid.centre))
     source, centre, u, v = views.vectors[0]
     sod, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
     sdd = sod + np.hypot(*centre[:2])
@@ -150,7 +187,7 @@ def astras_fdk(projections, proj_geom, vol_geom):
         source, _, u, v = views.vectors[view]
         return (np.cross(u, v) @ source / ((source - points) @ np.cross(u, v))) ** 2
 
-    return toolbox_fdk(projections.swapaxes(0, 1), views, read_grid(vol_geom), weights, depth_weight)
+    return toolbox_fdk(projections.swapaxes(0, 1), views, Grid(grid.shape, grid.spacing), weights, depth_weight)
 
 
 def tigres_fdk(proj, geo, angles, dowang):
@@ -184,6 +221,16 @@ def test_prepared_projections_make_the_toolboxes_fdk_right(options):
     assert misfit(astras_fdk(scan.projections, proj_geom, vol_geom), scan) > 0.06
     assert misfit(astras_fdk(*astra.prepare_fdk(scan.projections, proj_geom, vol_geom), vol_geom), scan) < 0.04
     assert misfit(tigres_fdk(**tigre.prepare_fdk(scan.stack, *tigre.from_astra(proj_geom, vol_geom))), scan) < 0.04
+
+
+def test_prepared_projections_give_our_values_in_a_volume_off_the_axis(rng):
+    views, grid = circular_scan((24, 16, 24))[0], Grid((16, 6, 6), 1.0, (4, -3, 2))
+    stack, geometry = rng.random(views.shape, np.float32), (write_views(views, 3), write_grid(grid))
+    ours = astra.fdk(stack.swapaxes(0, 1), *geometry)[6:10]
+    astras = astras_fdk(*astra.prepare_fdk(stack.swapaxes(0, 1), *geometry), geometry[1])
+    tigres = tigres_fdk(**tigre.prepare_fdk(stack, *tigre.from_astra(*geometry)))
+    assert relative_error(astras[6:10], ours) < 1e-4
+    assert relative_error(tigres[6:10], ours) < 1e-4
 
 
 def test_what_the_toolboxes_fdk_cannot_do_is_refused():

@@ -1,11 +1,16 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from small_scans import small_scan
 
+from geograd import Grid
 from geograd.adapters import astra, tigre
+from geograd.results.record import ScanRecord
+from geograd.results.storage import read_record, write_record
+from geograd.simulation import circular_scan, misaligned
 
 VERSION_1 = Path(__file__).parents[1] / "data/calibration-v1.json"
 
@@ -24,6 +29,38 @@ def test_a_saved_calibration_loads_whole_in_both_forms(tmp_path, rows):
     assert [path.name for path in tmp_path.iterdir()] == ["saved.json"]
     with pytest.raises(ValueError, match="has no volume"):
         _ = loaded.volume
+
+
+@pytest.mark.parametrize(("cone", "radius"), [(True, np.linspace(30, 40, 3)), (False, None)])
+def test_every_part_of_a_record_comes_back(tmp_path, cone, radius):
+    nominal = replace(circular_scan((3, 4, 6), cone)[0], radius=radius)
+    record = ScanRecord(
+        values={"cor": 1 / 3, "angle": np.array([0.1, 0.2, 0.3])},
+        errors={"cor": np.inf, "angle": np.array([0.01, np.inf, 0.03])},
+        units={"cor": "length", "angle": "rad"},
+        residual_before=0.5,
+        residual_after=0.01,
+        loss_history=np.array([0.4, 0.01]),
+        warnings=("The axis is 2° off.",),
+        views=misaligned(nominal, cor=1 / 3),
+        nominal=nominal,
+        grid=Grid((2, 3, 4), (0.5, 0.6, 0.7), (1, -2, 3)),
+        imaging=None,
+    )
+    write_record(record, tmp_path / "saved.json")
+    np.testing.assert_equal(vars(read_record(tmp_path / "saved.json")), vars(record))
+
+
+def test_a_save_that_fails_halfway_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def fill_the_disk(path, text, *_):
+        path.write_bytes(text[:20].encode())
+        raise OSError("No space left on device")
+
+    (tmp_path / "saved.json").write_text("earlier")
+    monkeypatch.setattr(Path, "write_text", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        astra.load(VERSION_1).save(tmp_path / "saved.json")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"saved.json": "earlier"}
 
 
 def test_format_version_1_still_opens():

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from geograd.calibration.parameters.motion import Motion, least_motion
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.geometry import Orbit
+from geograd.simulation import circular_scan
+
+
+def unknowns_of(names, cone=False, **smooth):
+    views = circular_scan((41, 16, 24), cone)[0]
+    return Unknowns(views, Orbit.of(views), names, None, smooth, planar=False, free_pose=True)
+
+
+def test_a_smooth_parameter_is_a_cubic_spline_with_knots_that_many_views_apart():
+    unknowns = unknowns_of(["angle"], angle=8)
+    units = np.eye(unknowns.size)[unknowns.groups[0].span]
+    basis = np.column_stack([unknowns.values(unit)["angle"] for unit in units])
+    view = np.arange(41.0)
+    cubics = [(view / 40) ** power for power in range(4)]
+    splines = np.column_stack(cubics + [np.maximum((view - knot) / 40, 0) ** 3 for knot in (8, 16, 24, 32)])
+    assert basis.shape == splines.shape
+    np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, splines, rcond=None)[0], splines, atol=1e-9)
+
+
+def test_knots_as_close_as_the_views_leave_one_value_per_view():
+    np.testing.assert_array_equal(unknowns_of(["angle"], angle=1).groups[0].spread.toarray(), np.eye(41))
+
+
+def test_tangents_predict_the_views_near_a_point(rng):
+    unknowns = unknowns_of(["cor", "detector_roll", "angle", "source_shift"], cone=True, angle=8)
+    point, step = rng.normal(0, 1, unknowns.size), rng.normal(0, 1e-3, unknowns.size)
+    np.testing.assert_allclose(unknowns.tangents(point).moved(step), unknowns.posed(point + step), atol=1e-5)
+
+
+def test_places_in_the_volumes_frame_fall_on_the_same_pixels(rng):
+    unknowns = unknowns_of(["cor"], cone=True)
+    point, places = rng.normal(0, 1, unknowns.size), rng.normal(0, 5, (4, 3))
+    moved, growth = unknowns.to_volume_frame(point, places)
+    posed = unknowns.nominal.with_vectors(unknowns.posed(point))
+    np.testing.assert_allclose(posed.locate(moved), unknowns.views(point).locate(places), atol=1e-9)
+    assert np.linalg.norm(moved[0] - moved[1]) == pytest.approx(growth * np.linalg.norm(places[0] - places[1]))
+
+
+def test_motion_is_in_pixels_and_leaves_out_a_move_of_the_whole_object():
+    unknowns = unknowns_of(["detector_offset"])
+    motion = Motion(unknowns, unknowns.zeros())
+    sideways, along_the_axis = np.eye(unknowns.size)[:2]
+    assert motion.rms(3 * sideways) == pytest.approx(3, rel=1e-3)
+    assert motion.rms(3 * along_the_axis) == pytest.approx(0, abs=1e-3)
+
+
+def test_least_motion_takes_out_a_move_of_the_whole_object_and_keeps_the_image(rng):
+    unknowns = unknowns_of(["detector_shift"])
+    point = unknowns.zeros()
+    across, along = (group.span for group in unknowns.groups)
+    point[across] = 2 * np.cos(6 * np.pi * np.arange(41) / 41)
+    wobble = point.copy()
+    point[across] += 3 * np.cos(2 * np.pi * np.arange(41) / 41)
+    point[along] += 4
+    found = least_motion(unknowns, point, unknowns.prior_width())
+    np.testing.assert_allclose(found[: along.stop], wobble[: along.stop], atol=0.01)
+    np.testing.assert_allclose(Motion(unknowns, found).places, Motion(unknowns, point).places, atol=2e-3)
