@@ -2,33 +2,34 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from paper_setup import fastest_place, parse, show
+from paper_setup import cube, parse, show
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from geograd import Grid
 from geograd.adapters.astra import calibrate, fdk
-from geograd.adapters.astra.conventions import read_views, write_grid, write_views
-from geograd.simulation import Phantom, circular_scan, geometry_error, in_true_frame, misaligned
+from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
 
 args = parse(__doc__, 64, 512, jitters={"type": float, "nargs": "+", "default": range(1, 10), "help": "in pixels"})
-rng, columns = np.random.default_rng(0), args.size * 3 // 2
-views, grid = circular_scan((2 * args.size, columns, columns))[0], Grid((args.size,) * 3)
-phantom, vol_geom = Phantom.random(rng, args.size * np.array([0.46, 0.38, 0.36]), inclusions=60), write_grid(grid)
-truth, scores, slices = phantom.values(grid), {}, {}
+rng = np.random.default_rng(0)
+views = 2 * args.size
+columns = args.size * 3 // 2
+proj_geom, _ = circular_geometry(views, columns, columns)
+vol_geom = cube(args.size)
+phantom = random_ellipsoids(args.size * np.array([0.46, 0.38, 0.36]), inclusions=60, seed=rng)
+scores = {}
+slices = {}
 
 print("jitter  geometry error  PSNR and SSIM: nominal, calibrated, true geometry")
 for jitter in args.jitters:
     # The angles move the detector's edge by as many pixels as the shifts do.
-    errors = rng.normal(0, jitter, (len(views), 3))
-    actual = misaligned(views, angle=errors[:, 0] / (columns / 2), detector_shift=2 * errors[:, 1:])
-    projections = phantom.scan(actual, fastest_place()).swapaxes(0, 1)
-    result = calibrate(
-        projections, write_views(views, 3), vol_geom, free=["angle", "detector_shift"], effort=args.effort
-    )
-    found = in_true_frame(read_views(result.proj_geom)[0], actual, phantom)
-    print(f"{jitter:6g}  {geometry_error(found, actual, phantom):11.3f} px", end="")
-    for name, geometry in (("nominal", views), ("calibrated", found), ("true geometry", actual)):
-        volume = fdk(projections, write_views(geometry, 3), vol_geom)
+    errors = rng.normal(0, jitter, (views, 3))
+    misalignment = {"angle": errors[:, 0] / (columns / 2), "detector_shift": 2 * errors[:, 1:]}
+    scan = simulate_scan(proj_geom, vol_geom, misalignment, phantom=phantom)
+    truth = scan.true_volume
+    result = calibrate(scan.projections, proj_geom, vol_geom, free=list(misalignment), effort=args.effort)
+    found = scan.in_true_frame(result.proj_geom)
+    print(f"{jitter:6g}  {scan.geometry_error(found):11.3f} px", end="")
+    for name, geometry in (("nominal", proj_geom), ("calibrated", found), ("true geometry", scan.true_proj_geom)):
+        volume = fdk(scan.projections, geometry, vol_geom)
         score = [
             measure(truth, volume, data_range=np.ptp(truth))
             for measure in (peak_signal_noise_ratio, structural_similarity)

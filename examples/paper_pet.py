@@ -6,43 +6,36 @@ from paper_setup import parse, show
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import geograd
-from geograd.simulation import Phantom, lines_of_response, pet_ring, position_error
+from geograd.simulation import simulate_pet
 
 args = parse(__doc__, 128, 128, lines={"type": int, "default": 1_000_000}, seed={"type": int, "default": 0})
-rng, grid = np.random.default_rng(args.seed), geograd.Grid((args.size,) * 3)
-nominal, modules = pet_ring(radius=args.size / 2, side=args.size // 2)
-actual = nominal + rng.normal(0, 2, (8, 3))[modules]
-pairs, phantom = (
-    lines_of_response(modules, args.lines, rng),
-    Phantom.random(rng, args.size * np.array([0.3, 0.22, 0.15])),
-)
-
-
-def rays(elements):
-    return elements[pairs[:, 0]], elements[pairs[:, 1]] - elements[pairs[:, 0]]
+pet = simulate_pet(args.size, args.lines, displacement=2, seed=args.seed)
 
 
 def reconstruct(elements):
-    """Least squares on voxels twice as large, which a sample of the lines can still fill."""
-    lines, coarse = rays(elements), geograd.Grid(np.array([1, 2, 2]) * (args.size // 4), spacing=2)
+    """The middle slice, by least squares on voxels twice as large, which a sample of the lines can still fill."""
+    starts = elements[pet.pairs[:, 0]]
+    directions = elements[pet.pairs[:, 1]] - starts
+    coarse = geograd.Grid(np.array([1, 2, 2]) * (args.size // 4), spacing=2)
     operator = LinearOperator(
-        (len(values), np.prod(coarse.shape)),
-        lambda volume: geograd.project(volume.reshape(coarse.shape), *lines, basis="linear", grid=coarse),
-        lambda data: geograd.backproject(data, *lines, basis="linear", grid=coarse).ravel(),
+        (len(pet.values), np.prod(coarse.shape)),
+        lambda volume: geograd.project(volume.reshape(coarse.shape), starts, directions, basis="linear", grid=coarse),
+        lambda data: geograd.backproject(data, starts, directions, basis="linear", grid=coarse).ravel(),
         dtype=np.float32,
     )
-    return lsqr(operator, values, iter_lim=20)[0].reshape(coarse.shape)[args.size // 8], coarse
+    return lsqr(operator, pet.values, iter_lim=20)[0].reshape(coarse.shape)[args.size // 8]
 
 
-values = phantom.integrals(*rays(actual))
-result = geograd.calibrate_modules(values, pairs, nominal, modules, grid=grid, effort=args.effort)
+result = geograd.calibrate_modules(pet.values, pet.pairs, pet.elements, pet.modules, grid=pet.grid, effort=args.effort)
 print(result)
-before, after = position_error(nominal, actual), position_error(result.elements, actual)
+before = pet.position_error(pet.elements)
+after = pet.position_error(result.elements)
 print(f"Elements are {before:.2f} pixels from their true places before, and {after:.3f} after")
 
 figure = Figure(figsize=(9, 3.2), layout="constrained")
-(blurred, coarse), (sharp, _) = reconstruct(nominal), reconstruct(result.elements)
-truth = phantom.values(coarse)[args.size // 8]
+blurred = reconstruct(pet.elements)
+sharp = reconstruct(result.elements)
+truth = pet.true_volume[args.size // 2]
 images = {"truth": truth, f"nominal: {before:.2f} pixels": blurred, f"calibrated: {after:.3f} pixels": sharp}
 for axes, (title, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
     show(axes, image, title, truth.max())

@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from geograd.backends import choose_backend
-
 
 def parse(description, size, paper_size, **more):
     parser = argparse.ArgumentParser(description=description)
@@ -16,9 +14,9 @@ def parse(description, size, paper_size, **more):
     return parser.parse_args()
 
 
-def fastest_place():
-    """An array on the GPU if there is one, to say where the data are simulated."""
-    return choose_backend("auto").xp.zeros(0)
+def cube(size):
+    """ASTRA's vol_geom for unit voxels about the origin."""
+    return {"GridColCount": size, "GridRowCount": size, "GridSliceCount": size}
 
 
 def show(axes, image, title, peak):

@@ -1,19 +1,13 @@
 """A small simulated scan for the other examples: its axis is 2.5 pixels off, and its detector rolled by 1°.
 
-Put your own data in its place. geograd.simulation is a tool of this repository, not a public interface.
+Put your own data in its place.
 """
 
 import numpy as np
 
-from geograd.adapters.astra.conventions import write_grid
-from geograd.simulation import Phantom, circular_scan, misaligned
+from geograd.simulation import random_ellipsoids, simulate_scan
 
-_views, _grid = circular_scan((60, 24, 40))
-_phantom = Phantom.random(np.random.default_rng(0), (14, 11, 9))
-_stack = _phantom.scan(misaligned(_views, cor=2.5, detector_roll=np.radians(1)))
-
-projections = np.ascontiguousarray(_stack.swapaxes(0, 1))  # ASTRA's layout: [row, view, column]
-vol_geom = write_grid(_grid)
+vol_geom = {"GridColCount": 40, "GridRowCount": 40, "GridSliceCount": 24}
 proj_geom = {
     "type": "cone",
     "DetectorRowCount": 24,
@@ -24,3 +18,6 @@ proj_geom = {
     "DistanceOriginDetector": 120.0,
     "ProjectionAngles": np.linspace(0, 2 * np.pi, 60, endpoint=False),
 }
+misalignment = {"cor": 2.5, "detector_roll": np.radians(1)}
+scan = simulate_scan(proj_geom, vol_geom, misalignment, phantom=random_ellipsoids((14, 11, 9)))
+projections = scan.projections  # ASTRA's layout: [row, view, column]

@@ -7,27 +7,29 @@ import numpy as np
 import torch
 
 from geograd.adapters.astra import calibrate, fdk
-from geograd.adapters.astra.conventions import read_views, write_grid, write_views
 from geograd.adapters.torch import project_views
-from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned, with_noise
+from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=48, help="columns of the detector")
 parser.add_argument("--steps", type=int, default=200)
 args = parser.parse_args()
 
-rng, (views, grid) = np.random.default_rng(0), circular_scan((args.size * 5 // 4, args.size * 5 // 6, args.size))
-actual = misaligned(views, detector_shift=rng.normal(0, 2, (len(views), 2)))
-phantom = Phantom.random(rng, args.size * np.array([0.35, 0.3, 0.27]))
-projections = with_noise(phantom.scan(actual), rng).swapaxes(0, 1)
-proj_geom, vol_geom = write_views(views, 3), write_grid(grid)
+rng = np.random.default_rng(0)
+views = args.size * 5 // 4
+proj_geom, vol_geom = circular_geometry(views, args.size * 5 // 6, args.size)
+misalignment = {"detector_shift": rng.normal(0, 2, (views, 2))}
+phantom = random_ellipsoids(args.size * np.array([0.35, 0.3, 0.27]), seed=rng)
+scan = simulate_scan(proj_geom, vol_geom, misalignment, phantom=phantom, photons=1e5, seed=rng)
+projections = scan.projections
 
 
 def with_adam():
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    measured, nominal = torch.tensor(projections, device=device), torch.tensor(proj_geom["Vectors"]).reshape(-1, 4, 3)
+    measured = torch.tensor(projections, device=device)
+    nominal = torch.tensor(proj_geom["Vectors"]).reshape(-1, 4, 3)
     volume = torch.tensor(fdk(projections, proj_geom, vol_geom, filter="hann"), device=device, requires_grad=True)
-    shifts = torch.zeros((len(views), 1, 2), dtype=torch.float64, requires_grad=True)  # in pixels
+    shifts = torch.zeros((views, 1, 2), dtype=torch.float64, requires_grad=True)  # in pixels
 
     def vectors():
         centre = nominal[:, 1:2] + shifts @ nominal[:, 2:]
@@ -51,5 +53,6 @@ methods = {
 }
 for name, method in methods.items():
     start = time.perf_counter()
-    found, seconds = read_views(method())[0], time.perf_counter() - start
-    print(f"{name:10} {geometry_error(found, actual, phantom):.3f} pixels in {seconds:.1f} s")
+    found = method()
+    seconds = time.perf_counter() - start
+    print(f"{name:10} {scan.geometry_error(found):.3f} pixels in {seconds:.1f} s")

@@ -1,8 +1,10 @@
 """The examples and the code in the README and the docs, run as a user would."""
 
+import ast
 import re
 import runpy
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -34,6 +36,29 @@ def test_the_short_examples_find_the_axis(run, script):
     if "plugin" in script:
         pytest.importorskip("astra")
     assert number("cor +#", run(script)) == pytest.approx(2.5, abs=0.02)
+
+
+def geograd_names(script):
+    """The full name of all that a script imports from geograd, or reaches through what it imports."""
+    nodes = list(ast.walk(ast.parse(script.read_text("utf-8"))))
+    imported = {}
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            imported |= {alias.asname or alias.name: prefix + alias.name for alias in node.names}
+    reached = [ast.unparse(node).partition(".") for node in nodes if isinstance(node, ast.Attribute)]
+    names = {*imported.values(), *(f"{imported[root]}.{rest}" for root, _, rest in reached if root in imported)}
+    return {name for name in names if re.fullmatch(r"geograd[\w.*]*", name)}  # not the members of a call's result
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_the_examples_use_public_names_only(script):
+    modules = ["geograd", "geograd.adapters.astra", "geograd.adapters.tigre", "geograd.simulation"]
+    public = {*modules, *(f"{module}.{name}" for module in modules for name in import_module(module).__all__)}
+    public |= {"geograd.adapters.astra.CalibrationPlugin"}  # these need packages that may be absent
+    public |= {"geograd.adapters.torch.project", "geograd.adapters.torch.project_views"}
+    assert geograd_names(script) <= public
+    assert not re.search(r"\w\._\w", script.read_text("utf-8")), "it uses a private member"
 
 
 def test_adam_lowers_the_geometry_error(run):

@@ -13,16 +13,17 @@ import numpy as np
 
 import geograd
 from geograd.adapters import astra
-from geograd.adapters.astra.conventions import from_stack, read_views, write_grid, write_views
+from geograd.adapters.astra.conventions import from_stack, write_grid, write_views
 from geograd.arrays import to_host
 from geograd.backends import CpuBackend, choose_backend, cuda
 from geograd.cli import flags
 from geograd.projector.splines import BASES
 from geograd.projector.views import view_projector
-from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned
+from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
+from geograd.simulation.acquisition import circular_scan, misaligned
 
 Operation = Callable[[str], Any]  # of the device
-_AGREEMENT = 1e-4
+_AGREEMENT = 1e-4  # relative RMS between devices, whose float32 sums run in different orders
 _PIXELS = 0.05  # by which the small calibration may miss the truth
 
 
@@ -105,16 +106,12 @@ def difference(found: Any, expected: Any) -> float:
 
 
 def calibration_error(device: str) -> float:
-    views, grid = circular_scan((40, 20, 32))
-    actual, phantom = (
-        misaligned(views, cor=1.3, detector_roll=0.02),
-        Phantom.random(np.random.default_rng(0), (11, 9, 7)),
-    )
-    geometry = write_views(views, 3), write_grid(grid)
+    truth = {"cor": 1.3, "detector_roll": 0.02}
+    scan = simulate_scan(*circular_geometry(40, 20, 32), truth, phantom=random_ellipsoids((11, 9, 7)), device="cpu")
     result = astra.calibrate(
-        phantom.scan(actual).swapaxes(0, 1), *geometry, free=["cor", "detector_roll"], progress=False, device=device
+        scan.projections, scan.proj_geom, scan.vol_geom, free=list(truth), progress=False, device=device
     )
-    return geometry_error(read_views(result.proj_geom)[0], actual, phantom)
+    return scan.geometry_error(result.proj_geom)
 
 
 def _with_basis(kernel: Callable[..., Any], basis: str) -> Operation:
