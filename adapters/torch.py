@@ -12,6 +12,7 @@ from typing import Any
 import geograd
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import AstraDict
+from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, to_host
 from geograd.geometry import Grid
 from geograd.optional import require
@@ -24,6 +25,7 @@ except ImportError:
 __all__ = ["project", "project_views"]
 
 
+@with_shared_text
 def project(
     volume: torch.Tensor,
     intercepts: torch.Tensor,
@@ -32,17 +34,77 @@ def project(
     basis: str = "voxel",
     grid: Grid | None = None,
 ) -> torch.Tensor:
-    """`geograd.project`, differentiable in all three tensors. The result has the volume's dtype and device."""
+    """Integrate a volume along any rays, as `geograd.project` does, with first derivatives in all three tensors.
+
+    Parameters
+    ----------
+    volume : Tensor, shape (z, y, x) or (y, x)
+        The coefficients of `basis`. The work is done on its device, in float32 even if it is float64.
+    intercepts, directions : Tensor, shape (..., 3), or (..., 2) for an image
+        A point on each infinite line, and its direction at any length, as (x, y, z). They broadcast together.
+    $basis
+    grid : geograd.Grid, optional
+        Where the voxels lie. By default they are of size one, and centred on the origin.
+
+    Returns
+    -------
+    Tensor, shape (...)
+        Value times length, of the volume's dtype and on its device.
+
+    Raises
+    ------
+    $torch_raises
+
+    Examples
+    --------
+    >>> import torch
+    >>> from geograd.adapters.torch import project
+    >>> ramp = torch.arange(4.0).repeat(4, 1)  # rises by 1 per voxel along x
+    >>> intercept = torch.zeros(2, requires_grad=True)
+    >>> project(ramp, intercept, torch.tensor([0.0, 1.0]), basis="linear").backward()
+    >>> round(intercept.grad[0].item(), 3)
+    4.0
+    """
     _check(volume=volume, intercepts=intercepts, directions=directions)
     return _ProjectRays.apply(volume, intercepts.to(volume.device), directions.to(volume.device), basis, grid)
 
 
+@with_shared_text
 def project_views(
     volume: torch.Tensor, vectors: torch.Tensor, proj_geom: AstraDict, vol_geom: AstraDict, *, basis: str = "voxel"
 ) -> torch.Tensor:
-    """The ASTRA adapter's `project`, differentiable in the volume and in `vectors`, which replace those of `proj_geom`.
+    """Project whole views, as the ASTRA adapter does, with first derivatives in the volume and the vectors.
 
-    For a subset of the views, pass a subset of the vectors. For TIGRE, convert with `to_astra`.
+    Parameters
+    ----------
+    volume : Tensor, shape (z, y, x), or (y, x) with y falling in 2D
+        The coefficients of `basis`. The work is done on its device, in float32 even if it is float64.
+    vectors : Tensor, shape (views, 12), (views, 6) in 2D, or (views, 13) for a curved detector
+        They replace the `Vectors` of `proj_geom`. For a subset of the views, pass a subset of the vectors.
+    proj_geom, vol_geom : dict
+        ASTRA's, with `proj_geom` of a ``*_vec`` type. For TIGRE, convert with its adapter's `to_astra`.
+    $basis
+
+    Returns
+    -------
+    Tensor, shape (rows, views, columns), or (views, columns) in 2D
+        Value times length, of the volume's dtype and on its device.
+
+    Raises
+    ------
+    $torch_raises
+
+    Examples
+    --------
+    >>> import torch
+    >>> from geograd.adapters.torch import project_views
+    >>> from geograd.simulation import circular_geometry
+    >>> proj_geom, vol_geom = circular_geometry(10, 4, 8)
+    >>> vectors = torch.tensor(proj_geom["Vectors"], requires_grad=True)
+    >>> projections = project_views(torch.ones(4, 8, 8), vectors, proj_geom, vol_geom, basis="quadratic")
+    >>> projections.square().sum().backward()
+    >>> tuple(projections.shape), tuple(vectors.grad.shape)
+    ((4, 10, 8), (10, 12))
     """
     _check(volume=volume, vectors=vectors)
     if not str(proj_geom.get("type")).endswith("_vec"):

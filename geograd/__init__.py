@@ -1,6 +1,8 @@
 """Geometry gradients and self-calibration for tomography.
 
-The public names are those below and those of `geograd.adapters.astra`, `.tigre` and `.torch`.
+To calibrate a scan, see `calibrate` in `geograd.adapters.astra` or `geograd.adapters.tigre`. The names here
+work on any rays, `geograd.adapters.torch` has autograd operations, and `geograd.simulation` makes scans with
+a known answer. The public names are those in the `__all__` of these modules, and ASTRA's `CalibrationPlugin`.
 """
 
 from importlib.metadata import version

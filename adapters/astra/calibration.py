@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from geograd.adapters.astra.conventions import AstraDict, Setup, to_stack, vector_reader, write_grid, write_views
+from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, Placement, real_array
 from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
 from geograd.results.findings import emit_warnings, fields_of
@@ -17,27 +18,61 @@ from geograd.results.result import ScanResult
 from geograd.results.storage import read_record
 
 
+@with_shared_text
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(ScanResult):
-    """A calibrated scan in ASTRA's form. `print` it for a summary; docs/results.md lists all that it holds."""
+    """A calibrated scan in ASTRA's form, as `calibrate` and `load` return it. `print` it for a summary.
+
+    Attributes
+    ----------
+    proj_geom, vol_geom : dict
+        The calibrated geometry, of the ``*_vec`` type, and the volume geometry.
+    $findings
+    $result_members
+
+    Examples
+    --------
+    >>> from geograd.adapters.astra import calibrate
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> result = calibrate(scan.projections, scan.proj_geom, scan.vol_geom, progress=False)
+    >>> round(result.values["cor"], 1), result.units["cor"], result.warnings
+    (1.5, 'length', ())
+    >>> result.proj_geom["type"], result.vol_geom["GridColCount"], result.volume.shape
+    ('fanflat_vec', 32, (32, 32))
+    >>> "cor" in result.summary()
+    True
+    >>> result.figure().savefig("report.png")
+    >>> result.save("calibration.json")
+    """
 
     _placement: Placement
 
     @cached_property
     def proj_geom(self) -> dict[str, Any]:
-        """The calibrated geometry, of the *_vec type."""
+        """The calibrated geometry, of the ``*_vec`` type, for ASTRA or for this module's functions."""
         return write_views(self._record.views, self._record.grid.ndim)
 
     @cached_property
     def vol_geom(self) -> dict[str, Any]:
+        """The volume geometry that was given, with its window written out."""
         return write_grid(self._record.grid)
 
     @cached_property
     def volume(self) -> Array:
-        """Voxel values on `vol_geom`, reconstructed on first use."""
+        """The object on `vol_geom`, as float32 attenuation per unit length, reconstructed on first use.
+
+        It is [z, y, x], or in 2D [y, x] with y falling, in the library (NumPy or CuPy) of the projections.
+
+        Raises
+        ------
+        ValueError
+            If the result was loaded from a file, or is on an MPI rank other than 0. Use `fdk` there.
+        """
         return self._placement.put(Setup(self._record.views, self._record.grid).volume_out(self._record.volume()))
 
 
+@with_shared_text
 def calibrate(
     projections: ArrayLike,
     proj_geom: AstraDict,
@@ -53,15 +88,59 @@ def calibrate(
     device: str = "auto",
     comm: Any = None,
 ) -> Calibration:
-    """Find the true geometry of a scan from its own projections, which are line integrals.
+    """Find the true geometry of a scan from its own projections.
 
-    free: the parameters that may move: names from docs/conventions.md, and at most one `Parameterization`.
-    weights: of the pixels, with the projections' axes and length 1 along shared ones. Zero leaves a pixel out.
-    smooth: makes per-view parameters splines with knots this many views apart; or a dict of that by name.
-    volume: the object, if it is known, on `vol_geom`. It is held fixed.
-    basis: of the solver's volume (by default quadratic), and of `volume` (by default voxel values).
-    effort: scales the work, and with it the resolution of the finest level.
-    comm: an mpi4py communicator. Each rank passes the whole scan, of which it reads a part, or its own run of views.
+    $calibrate_summary
+
+    Parameters
+    ----------
+    projections : array_like, shape (rows, views, columns), or (views, columns) in 2D
+        Line integrals: after the flat field and -log. NumPy or CuPy; a memory map is read in batches.
+    $astra_geometries
+        They are the starting geometry. `vol_geom` only says where the result's volume and a known
+        one lie, so it may be a single slice.
+    $calibrate_options
+
+    Returns
+    -------
+    Calibration
+        `print` it for a summary. It has:
+
+        proj_geom, vol_geom : dict
+            The calibrated geometry, of the ``*_vec`` type, and the volume geometry.
+        $findings
+        $result_members
+
+    Raises
+    ------
+    $calibrate_raises
+
+    Warns
+    -----
+    $calibrate_warns
+
+    See Also
+    --------
+    fdk, prepare_fdk, OpTomo : Reconstruct with the calibrated geometry.
+
+    Notes
+    -----
+    $parameters
+
+    Examples
+    --------
+    A cone beam whose axis is 1.5 units off, and whose detector is rolled by 2°:
+
+    >>> import numpy as np
+    >>> from geograd.adapters.astra import calibrate, fdk
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> proj_geom, vol_geom = circular_geometry(30, 16, 24)
+    >>> projections = simulate_scan(proj_geom, vol_geom, {"cor": 1.5, "detector_roll": np.radians(2)}).projections
+    >>> result = calibrate(projections, proj_geom, vol_geom, free=["cor", "detector_roll"], progress=False)
+    >>> print(f"{result.values['cor']:.1f}, {np.degrees(result.values['detector_roll']):.0f}°")
+    1.5, 2°
+    >>> fdk(projections, result.proj_geom, vol_geom).shape
+    (16, 24, 24)
     """
 
     def prepare() -> Request:
@@ -87,7 +166,31 @@ def calibrate(
     return Calibration(**fields_of(record), _record=record, _placement=Placement.of(projections))
 
 
+@with_shared_text
 def load(path: str | os.PathLike[str]) -> Calibration:
-    """A calibration that either adapter or the command line saved."""
+    """Read a calibration that either adapter or the command line saved.
+
+    Parameters
+    ----------
+    $load_parameters
+
+    Returns
+    -------
+    Calibration
+        Without a `volume`, and so without slices in its figure.
+
+    Raises
+    ------
+    $load_raises
+
+    Examples
+    --------
+    >>> from geograd.adapters.astra import calibrate, load
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> calibrate(scan.projections, scan.proj_geom, scan.vol_geom, progress=False).save("calibration.json")
+    >>> round(load("calibration.json").values["cor"], 1)
+    1.5
+    """
     record = read_record(path)
     return Calibration(**fields_of(record), _record=record, _placement=Placement())

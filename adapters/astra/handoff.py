@@ -8,15 +8,50 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geograd.adapters.astra.conventions import AstraDict, Setup, write_views
+from geograd.adapters.manual import with_shared_text
 from geograd.geometry.views import centred
 from geograd.reconstruction.handoff import preweight, widened
 
 
+@with_shared_text
 def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDict) -> tuple[np.ndarray, dict[str, Any]]:
-    """The projections and the geometry to give to FDK_CUDA, with the same `vol_geom` and `ShortScan` off.
+    """Prepare a calibrated cone-beam scan for ASTRA's own FDK_CUDA.
 
-    The projections are a NumPy copy that carries the weights ASTRA leaves out: for uneven angles,
-    short scans, offset detectors and distances that vary. They suit nothing but that algorithm.
+    $prepare_fdk_summary
+
+    Parameters
+    ----------
+    projections : array_like, shape (rows, views, columns)
+        Line integrals.
+    $astra_geometries
+
+    Returns
+    -------
+    projections : ndarray of float32, shape (rows, views, columns or more)
+        For FDK_CUDA, with `ShortScan` off and the same `vol_geom`.
+    proj_geom : dict
+        Their cone_vec geometry.
+
+    Raises
+    ------
+    ValueError
+        If the projections do not match the geometry or are not finite. Also unless the scan is a cone
+        beam about z, on a flat detector whose columns run along z, with cubic voxels; `fdk` takes the rest.
+
+    Warns
+    -----
+    $fdk_warns
+
+    Examples
+    --------
+    An axis 2 pixels off centre adds 4 columns:
+
+    >>> from geograd.adapters.astra import prepare_fdk
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(20, 8, 16), {"cor": 2})
+    >>> weighted, wide_geom = prepare_fdk(scan.projections, scan.true_proj_geom, scan.vol_geom)
+    >>> weighted.shape, wide_geom["DetectorColCount"]
+    ((8, 20, 20), 20)
     """
     setup = Setup.read(proj_geom, vol_geom)
     stack, grid = setup.stack("projections", projections, finite=False), setup.grid

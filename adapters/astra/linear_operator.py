@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from geograd.adapters.astra.conventions import AstraDict, Setup
 from geograd.adapters.astra.projection import backproject, geometry_gradient, project
+from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, assign, on_gpu, real_array, require_shape
 from geograd.optional import require
 from geograd.projector.splines import degree_of
@@ -24,22 +25,68 @@ class _TakesShapedArrays(LinearOperator):
     _input_shape: tuple[int, ...]
 
     def dot(self, x: Any) -> Any:
+        """The product with `x`, as in SciPy. A shaped volume or set of projections gives a flat result."""
         return self.matvec(x) if on_gpu(x) or getattr(x, "shape", None) == self._input_shape else super().dot(x)
 
     def matvec(self, x: Any) -> Any:
-        """SciPy's own would refuse a shaped array, and one of CuPy's."""
+        """The flat product with a flat or shaped array, of NumPy's or CuPy's. SciPy's own takes only flat NumPy."""
         product = self._matvec(x)
         return product[:, None] if getattr(x, "shape", None) == (self.shape[1], 1) else product
 
     def rmatvec(self, x: Any) -> Any:
+        """As `matvec`, for the adjoint."""
         return self.T.matvec(x)
 
 
+@with_shared_text
 class OpTomo(_TakesShapedArrays):
     """The projection as a SciPy operator with an exact adjoint, in 2D and 3D, with or without a GPU.
 
-    Build it from a projector's id, as `astra.OpTomo` is, or from `(proj_geom, vol_geom)`. Of a
-    projector, only the geometries are used.
+    It stands in for `astra.OpTomo`. Products take flat or shaped arrays, and are flat and float32.
+
+    Parameters
+    ----------
+    projector : int or dict
+        An ASTRA projector's id, of which only the geometries are used, or a `proj_geom`.
+    vol_geom : dict, optional
+        Needed with a `proj_geom`.
+    $basis
+    $device
+
+    Attributes
+    ----------
+    pg, vg : dict
+        The projection and volume geometries.
+    vshape, sshape : tuple of int
+        The shapes of a volume and of the projections. `vsize` and `ssize` are their products.
+    proj_id : int or None
+        The projector's id, if one was given.
+
+    Raises
+    ------
+    ValueError
+        If a geometry is incomplete or degenerate, or `basis` is unknown.
+    TypeError
+        If a `proj_geom` comes without `vol_geom`.
+    ImportError
+        If an id is given, and ASTRA is not installed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import lsqr
+    >>> from geograd.adapters.astra import OpTomo
+    >>> from geograd.simulation import circular_geometry
+    >>> operator = OpTomo(*circular_geometry(30, 1, 8))
+    >>> projections = operator.FP(np.ones(operator.vshape))
+    >>> projections.shape, operator.BP(projections).shape
+    ((30, 8), (8, 8))
+    >>> operator.dot(np.ones((8, 8))).shape, operator.matvec(np.ones(64)).shape, operator.rmatvec(projections).shape
+    ((240,), (240,), (64,))
+    >>> np.allclose(lsqr(operator, projections.ravel())[0], 1, atol=0.05)
+    True
+    >>> operator.geometry_gradient(np.ones(64), projections).shape
+    (30, 6)
     """
 
     def __init__(
@@ -65,22 +112,109 @@ class OpTomo(_TakesShapedArrays):
         super().__init__(np.float32, (self.ssize, self.vsize))
 
     def FP(self, v: ArrayLike, out: Array | None = None) -> Array:
-        """The shaped projections of a flat or shaped volume."""
+        """Project a volume.
+
+        Parameters
+        ----------
+        v : array_like, shape `vshape` or flat
+            The volume.
+        out : array, shape `sshape` or flat, optional
+            Filled and returned, if it is given.
+
+        Returns
+        -------
+        array of float32, shape `sshape`
+            Line integrals, in the library (NumPy or CuPy) of `v`.
+
+        Raises
+        ------
+        ValueError
+            If an array has another shape, or `v` is not finite.
+        """
         return _into(out, project(_shaped("v", v, self.vshape), self.pg, self.vg, **self._options))
 
     def BP(self, s: ArrayLike, out: Array | None = None) -> Array:
-        """The shaped backprojection of flat or shaped projections."""
+        """Backproject, by the exact adjoint of `FP`.
+
+        Parameters
+        ----------
+        s : array_like, shape `sshape` or flat
+            The projections.
+        out : array, shape `vshape` or flat, optional
+            Filled and returned, if it is given.
+
+        Returns
+        -------
+        array of float32, shape `vshape`
+            In the library (NumPy or CuPy) of `s`.
+
+        Raises
+        ------
+        ValueError
+            If an array has another shape, or `s` is not finite.
+        """
         return _into(out, backproject(_shaped("s", s, self.sshape), self.pg, self.vg, **self._options))
 
     def geometry_gradient(self, v: ArrayLike, cotangent: ArrayLike) -> Array:
-        """The derivative of <cotangent, FP(v)> in the geometry's `Vectors`."""
+        """Differentiate ``sum(cotangent * FP(v))`` in the geometry's `Vectors`.
+
+        Parameters
+        ----------
+        v : array_like, shape `vshape` or flat
+            The volume.
+        cotangent : array_like, shape `sshape` or flat
+            With the residual here, the result is the gradient of half the squared misfit.
+
+        Returns
+        -------
+        array of float64
+            Shaped like `Vectors`, with one row per view.
+
+        Raises
+        ------
+        ValueError
+            If an array has another shape, or is not finite.
+        """
         arrays = _shaped("v", v, self.vshape), _shaped("cotangent", cotangent, self.sshape)
         return geometry_gradient(*arrays, self.pg, self.vg, **self._options)
 
     def reconstruct(
         self, method: str, s: ArrayLike, iterations: int = 1, extraOptions: dict[str, Any] | None = None
     ) -> np.ndarray:
-        """Run one of ASTRA's own algorithms, with ASTRA's own projector."""
+        """Run one of ASTRA's own algorithms, with ASTRA's own projector.
+
+        Parameters
+        ----------
+        method : str
+            The algorithm's name, such as "SIRT".
+        s : array_like, shape `sshape` or flat
+            The projections.
+        iterations : int, optional
+            How many to run.
+        extraOptions : dict, optional
+            The algorithm's options.
+
+        Returns
+        -------
+        ndarray of float32, shape `vshape`
+
+        Raises
+        ------
+        ValueError
+            If this operator was not made from a projector's id.
+        RuntimeError
+            If the algorithm needs a GPU, and ASTRA finds none.
+
+        Examples
+        --------
+        >>> import astra
+        >>> import numpy as np
+        >>> from geograd.adapters.astra import OpTomo
+        >>> proj_geom = astra.create_proj_geom("parallel", 1.0, 8, np.linspace(0, np.pi, 12))
+        >>> operator = OpTomo(astra.create_projector("line", proj_geom, astra.create_vol_geom(8, 8)))
+        >>> operator.reconstruct("SIRT", operator.FP(np.ones((8, 8))), iterations=5).shape
+        (8, 8)
+        """
         if self.proj_id is None:
             raise ValueError("reconstruct runs ASTRA's algorithms, so it needs an OpTomo made from a projector id")
         astra = require("astra", "reconstruct", "astra-toolbox")

@@ -11,11 +11,37 @@ astra = require("astra", "the ASTRA plugin", "astra-toolbox")
 
 
 class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
-    """Calibrates ProjectionDataId and fills ReconstructionDataId, in 2D or 3D. The algorithm's name is GEOGRAD.
+    """`calibrate` as the ASTRA algorithm GEOGRAD, in 2D or 3D. Needs astra-toolbox.
 
-    Options: free, smooth, effort, progress and device, as for geograd's calibrate. Separate the
-    names in free by spaces: a comma or semicolon in any string option makes ASTRA abort.
-    After the run, astra.algorithm.get_plugin_object(id) has the calibrated proj_geom and the whole result.
+    It calibrates the data of `ProjectionDataId`, and fills `ReconstructionDataId` with the result's
+    volume. After the run, `astra.algorithm.get_plugin_object` gives this object.
+
+    The options are `free`, `smooth` (one number), `effort`, `progress` and `device`, as for `calibrate`.
+    Separate the names in `free` by spaces: a comma or semicolon in any string option makes ASTRA abort.
+
+    Attributes
+    ----------
+    result : Calibration or None
+        The whole result, once the run has succeeded.
+    proj_geom : dict
+        The calibrated geometry, for `change_geometry`.
+
+    Examples
+    --------
+    >>> import astra
+    >>> from geograd.adapters.astra import CalibrationPlugin
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> astra.plugin.register(CalibrationPlugin)
+    >>> config = astra.astra_dict("GEOGRAD")
+    >>> config["ProjectionDataId"] = astra.data2d.create("-sino", scan.proj_geom, scan.projections)
+    >>> config["ReconstructionDataId"] = astra.data2d.create("-vol", scan.vol_geom)
+    >>> config["option"] = {"free": "cor", "progress": False}
+    >>> algorithm = astra.algorithm.create(config)  # calls the plugin's .initialize
+    >>> astra.algorithm.run(algorithm)
+    >>> plugin = astra.algorithm.get_plugin_object(algorithm)
+    >>> round(plugin.result.values["cor"], 1), plugin.proj_geom["type"]
+    (1.5, 'fanflat_vec')
     """
 
     astra_name = "GEOGRAD"
@@ -30,6 +56,13 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         progress: bool = True,
         device: str = "auto",
     ) -> None:
+        """Take the data ids and the options. `astra.algorithm.create` calls this.
+
+        Raises
+        ------
+        ValueError
+            If `cfg` lacks `ProjectionDataId` or `ReconstructionDataId`.
+        """
         for key in ("ProjectionDataId", "ReconstructionDataId"):
             if key not in cfg:
                 raise ValueError(f"the GEOGRAD algorithm needs {key}")
@@ -43,7 +76,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         }
 
     def run(self, iterations: int) -> None:
-        """The solver sets its own number of iterations."""
+        """Calibrate, raising what `calibrate` does. `astra.algorithm.run` calls this; `iterations` is ignored."""
         projections, reconstruction = self._ids
         data = _data_module(projections)
         geometries = data.get_geometry(projections), data.get_geometry(reconstruction)
@@ -52,6 +85,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
 
     @property
     def proj_geom(self) -> dict[str, Any]:
+        """The calibrated geometry, of the ``*_vec`` type. Raises RuntimeError until a run has succeeded."""
         if self.result is None:
             raise RuntimeError("there is no calibrated geometry until astra.algorithm.run has succeeded")
         return self.result.proj_geom

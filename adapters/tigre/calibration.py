@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geograd.adapters.astra.conventions import vector_reader
+from geograd.adapters.manual import with_shared_text
 from geograd.adapters.tigre.conversion import from_world
 from geograd.adapters.tigre.fields import Fields, read_scan
 from geograd.adapters.tigre.writing import write_geometry
@@ -23,11 +24,30 @@ from geograd.results.result import ScanResult
 from geograd.results.storage import read_record
 
 
+@with_shared_text
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(ScanResult):
-    """A calibrated scan in TIGRE's form. `print` it for a summary; docs/results.md lists all that it holds.
+    """A calibrated scan in TIGRE's form, as `calibrate` and `load` return it. `print` it for a summary.
 
-    `geo` is a copy of the geometry that was given, with the calibrated fields. It goes with `angles`.
+    Attributes
+    ----------
+    $tigre_result
+    $findings
+    $result_members
+
+    Examples
+    --------
+    >>> from geograd.adapters import tigre
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32, cone=False), {"cor": 1.5})
+    >>> geo, angles = tigre.from_astra(scan.proj_geom, scan.vol_geom)
+    >>> result = tigre.calibrate(tigre.from_astra_projections(scan.projections), geo, angles, progress=False)
+    >>> round(abs(result.geo.COR), 1), result.angles.shape, result.volume.shape
+    (1.5, (40,), (1, 32, 32))
+    >>> "cor" in result.summary()
+    True
+    >>> figure = result.figure()
+    >>> result.save("calibration.json")
     """
 
     geo: Any
@@ -36,10 +56,19 @@ class Calibration(ScanResult):
 
     @cached_property
     def volume(self) -> Array:
-        """Voxel values, reconstructed on first use."""
+        """The object, as float32 attenuation per unit length of shape `geo.nVoxel`, reconstructed on first use.
+
+        It is in the library (NumPy or CuPy) of the projections.
+
+        Raises
+        ------
+        ValueError
+            If the result was loaded from a file, or is on an MPI rank other than 0. Use `fdk` there.
+        """
         return self._placement.put(self._record.volume())
 
 
+@with_shared_text
 def calibrate(
     projections: ArrayLike,
     geo: Any,
@@ -55,10 +84,59 @@ def calibrate(
     device: str = "auto",
     comm: Any = None,
 ) -> Calibration:
-    """Find the true geometry of a scan from its own projections; see the ASTRA adapter's `calibrate`.
+    """Find the true geometry of a scan from its own projections.
 
-    A `Parameterization` returns vectors as `to_astra` does. Parameters whose result TIGRE could
-    not express are refused before the work starts.
+    $calibrate_summary
+
+    Parameters
+    ----------
+    projections : array_like, shape (views, rows, columns)
+        Line integrals: after the flat field and -log. NumPy or CuPy; a memory map is read in batches.
+    $tigre_geometry
+        With `geo`, they are the starting geometry.
+    $calibrate_options
+
+    Returns
+    -------
+    Calibration
+        `print` it for a summary. It has:
+
+        $tigre_result
+        $findings
+        $result_members
+
+    Raises
+    ------
+    $calibrate_raises
+
+    Warns
+    -----
+    $calibrate_warns
+
+    See Also
+    --------
+    fdk, prepare_fdk : Reconstruct with the calibrated geometry.
+
+    Notes
+    -----
+    $parameters
+
+    The names are geograd's, not TIGRE's fields, and x, y, z and a Parameterization's `Vectors` are those
+    of `to_astra`. A name whose result TIGRE could not express, such as axis_tilt in a parallel beam,
+    raises ValueError before the work starts.
+
+    Examples
+    --------
+    >>> from geograd.adapters import tigre
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> geo, angles = tigre.from_astra(scan.proj_geom, scan.vol_geom)
+    >>> projections = tigre.from_astra_projections(scan.projections)
+    >>> result = tigre.calibrate(projections, geo, angles, free=["cor"], progress=False)
+    >>> round(result.values["cor"], 1)
+    1.5
+    >>> tigre.fdk(projections, result.geo, result.angles).shape
+    (1, 32, 32)
     """
 
     def prepare() -> Request:
@@ -87,8 +165,34 @@ def calibrate(
     )
 
 
+@with_shared_text
 def load(path: str | os.PathLike[str]) -> Calibration:
-    """A calibration that either adapter or the command line saved. `geo` is as `from_astra` makes it."""
+    """Read a calibration that either adapter or the command line saved.
+
+    Parameters
+    ----------
+    $load_parameters
+
+    Returns
+    -------
+    Calibration
+        With `geo` and `angles` as `from_astra` makes them. It has no `volume`, and so no slices in its figure.
+
+    Raises
+    ------
+    $load_raises
+        Also if TIGRE cannot express its geometry.
+
+    Examples
+    --------
+    >>> from geograd.adapters import astra, tigre
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> astra.calibrate(scan.projections, scan.proj_geom, scan.vol_geom, progress=False).save("calibration.json")
+    >>> result = tigre.load("calibration.json")
+    >>> result.geo.mode, result.angles.shape
+    ('cone', (40,))
+    """
     record = read_record(path)
     geo, angles = from_world(record.views, record.grid)
     return Calibration(**fields_of(record), _record=record, geo=geo, angles=angles, _placement=Placement())

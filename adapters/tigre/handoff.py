@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geograd.adapters.manual import with_shared_text
 from geograd.adapters.tigre.fields import Fields, read_scan
 from geograd.adapters.tigre.writing import write_geometry
 from geograd.geometry.orbit import dot
@@ -14,11 +15,45 @@ from geograd.geometry.views import centred
 from geograd.reconstruction.handoff import preweight, widened
 
 
+@with_shared_text
 def prepare_fdk(projections: ArrayLike, geo: Any, angles: ArrayLike) -> dict[str, Any]:
-    """The arguments for `tigre.algorithms.fdk(**arguments)`, in Python.
+    """Prepare a calibrated cone-beam scan for TIGRE's own FDK, in Python.
 
-    The projections are a NumPy copy that carries the weights TIGRE leaves out: for uneven angles,
-    short scans, offset detectors and distances that vary. They suit nothing but that call.
+    $prepare_fdk_summary
+
+    Parameters
+    ----------
+    projections : array_like, shape (views, rows, columns)
+        Line integrals.
+    $tigre_geometry
+
+    Returns
+    -------
+    dict
+        The arguments for ``tigre.algorithms.fdk(**arguments)``: float32 `proj` of shape (views, rows,
+        columns or more), its `geo` and `angles`, and ``dowang=False``.
+
+    Raises
+    ------
+    ValueError
+        If the projections do not match the geometry or are not finite. Also unless the scan is a cone
+        beam about z, on a detector whose columns run along z; `fdk` takes the rest.
+
+    Warns
+    -----
+    $fdk_warns
+
+    Examples
+    --------
+    An axis 2 pixels off centre adds 4 columns:
+
+    >>> from geograd.adapters import tigre
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(20, 8, 16), {"cor": 2})
+    >>> geo, angles = tigre.from_astra(scan.true_proj_geom, scan.vol_geom)
+    >>> arguments = tigre.prepare_fdk(tigre.from_astra_projections(scan.projections), geo, angles)
+    >>> list(arguments), arguments["proj"].shape
+    (['proj', 'geo', 'angles', 'dowang'], (20, 8, 20))
     """
     given, views = read_scan(geo, angles)
     stack = given.stack("projections", projections, finite=False)

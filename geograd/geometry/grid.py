@@ -15,10 +15,33 @@ _SPACING_RANGE = (1e-15, 1e15)
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """A regular grid of voxels, or of pixels in 2D.
+    """A regular grid of voxels, or of pixels in 2D. Indices rise with the coordinates.
 
-    `shape` is that of the array, (nz, ny, nx) or (ny, nx). `spacing` and `centre` are in the order
-    of points, (x, y, z) or (x, y), or one number for all axes. Indices rise with the coordinates.
+    It is immutable, and keeps its three arguments as attributes that are tuples.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        That of the array: (nz, ny, nx) or (ny, nx).
+    spacing : float or sequence of float, optional
+        The voxels' size, in any unit of length: one for all axes, or in the order of points, (x, y, z) or (x, y).
+    centre : float or sequence of float, optional
+        The middle of the grid, in the same unit and order.
+
+    Raises
+    ------
+    ValueError
+        If `shape` is not two or three whole numbers from 1 to 2**20, a spacing is not from 1e-15 to 1e15,
+        or `spacing` or `centre` has another length or is not finite.
+
+    Examples
+    --------
+    >>> from geograd import Grid
+    >>> grid = Grid((2, 4), spacing=(0.5, 1), centre=(10, 0))
+    >>> grid.ndim, grid.extent.tolist(), grid.origin.tolist(), grid.centre_in_space.tolist()
+    (2, [2.0, 2.0], [9.25, -0.5], [10.0, 0.0, 0.0])
+    >>> grid.coordinates(0).tolist()
+    [9.25, 9.75, 10.25, 10.75]
     """
 
     shape: tuple[int, ...]
@@ -42,16 +65,17 @@ class Grid:
 
     @property
     def ndim(self) -> int:
+        """The number of axes, 2 or 3."""
         return len(self.shape)
 
     @property
     def extent(self) -> np.ndarray:
-        """The distance between the outer faces, along x, y and z."""
+        """The (ndim,) distances between the outer faces, along x, y and z."""
         return np.multiply(self.shape[::-1], self.spacing)
 
     @property
     def origin(self) -> np.ndarray:
-        """The centre of the first voxel."""
+        """The (ndim,) centre of the first voxel, as (x, y, z)."""
         return np.asarray(self.centre) - (self.extent - self.spacing) / 2
 
     @property
@@ -60,5 +84,21 @@ class Grid:
         return np.append(self.centre, 0)[:3]
 
     def coordinates(self, axis: int) -> np.ndarray:
-        """The voxels' centres along x (0), y (1) or z (2)."""
+        """List the voxels' centres along one axis.
+
+        Parameters
+        ----------
+        axis : int
+            0 for x, 1 for y, 2 for z.
+
+        Returns
+        -------
+        ndarray, shape (voxels along that axis,)
+            Rising, in the grid's unit of length.
+
+        Raises
+        ------
+        IndexError
+            If the grid has no such axis.
+        """
         return self.origin[axis] + np.arange(self.shape[-1 - axis]) * self.spacing[axis]

@@ -26,11 +26,44 @@ def project(
     grid: Grid | None = None,
     device: str = "auto",
 ) -> Array:
-    """Integrate `volume`, the coefficients of `basis`, along the lines intercept + t direction.
+    """Compute the exact integral of a volume along each line ``intercept + t * direction``.
 
-    Intercepts and directions are (..., 3) arrays, or (..., 2) for an image, that broadcast
-    together. Lines are infinite, and the length of a direction does not matter. The default grid
-    has unit voxels centred on the origin. The result is float32, in the library of `volume`.
+    Parameters
+    ----------
+    volume : array_like, shape (nz, ny, nx) or (ny, nx)
+        The coefficients of `basis`; by default, voxel values. Indices rise with the coordinates.
+    intercepts, directions : array_like, shape (..., 3), or (..., 2) for an image
+        As (x, y, z), in the grid's unit of length. They broadcast together. Lines are infinite, and the
+        length of a direction does not matter. A line between two voxels belongs to the upper one.
+    basis : {"voxel", "linear", "quadratic"}, optional
+        The B-splines that make up the volume; see `to_coefficients`. Splines reach past the grid's faces.
+    grid : Grid, optional
+        Where the voxels lie. By default they are of size one, and centred on the origin.
+    device : {"auto", "cpu", "cuda"}, optional
+        Where the work is done. "auto" takes the GPU of any CuPy argument, else a GPU that works, else the CPU.
+
+    Returns
+    -------
+    array of float32, shape (...)
+        Value times length, in the library (NumPy or CuPy) of `volume`.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not match, an array is not finite, a direction is zero, or an option is unknown.
+    TypeError
+        If an array does not hold real numbers, or `grid` is not a Grid.
+    RuntimeError
+        If `device` is "cuda" and no GPU works.
+
+    Examples
+    --------
+    Two lines through an image 4 wide and 3 high, along x and along y:
+
+    >>> import numpy as np
+    >>> import geograd
+    >>> geograd.project(np.ones((3, 4)), [0.5, 0], [[1, 0], [0, 1]]).round(3).tolist()
+    [4.0, 3.0]
     """
     volume, grid = _volume_on_grid(volume, grid)
     rays = _Rays(intercepts, directions, grid, basis, device, volume)
@@ -46,7 +79,43 @@ def ray_gradients(
     grid: Grid | None = None,
     device: str = "auto",
 ) -> tuple[Array, Array, Array]:
-    """The values of `project`, and each one's derivatives in its own intercept and direction, in one pass."""
+    """Compute the values of `project`, and each one's derivatives in its own ray, in one pass.
+
+    Parameters
+    ----------
+    volume : array_like, shape (nz, ny, nx) or (ny, nx)
+        The coefficients of `basis`.
+    intercepts, directions : array_like, shape (..., 3), or (..., 2) for an image
+        The lines, as for `project`.
+    basis : {"voxel", "linear", "quadratic"}, optional
+        Only "quadratic" has a continuous gradient. Across a plane between voxels that a ray lies in,
+        "voxel" gives zero and "linear" a one-sided derivative.
+    grid, device : optional
+        As for `project`.
+
+    Returns
+    -------
+    values : array of float32, shape (...)
+        Value times length. All three are in the library (NumPy or CuPy) of `volume`.
+    d_intercepts, d_directions : array of float32, shape (..., 3) or (..., 2)
+        Per unit of each coordinate, with the direction at the length that it was given.
+
+    Raises
+    ------
+    ValueError, TypeError, RuntimeError
+        As for `project`.
+
+    Examples
+    --------
+    The image rises by 1 per pixel along x, so a line through 4 pixels gains 4 per unit that it moves:
+
+    >>> import numpy as np
+    >>> import geograd
+    >>> ramp = np.tile(np.arange(4), (4, 1))
+    >>> value, d_intercept, d_direction = geograd.ray_gradients(ramp, [0, 0], [0, 1], basis="linear")
+    >>> print(value.round(3), d_intercept[0].round(3))
+    6.0 4.0
+    """
     volume, grid = _volume_on_grid(volume, grid)
     rays = _Rays(intercepts, directions, grid, basis, device, volume)
     values, d_intercepts, d_directions = rays.trace("ray_gradients", volume, [(), (grid.ndim,), (grid.ndim,)])
@@ -62,7 +131,35 @@ def backproject(
     basis: str = "voxel",
     device: str = "auto",
 ) -> Array:
-    """The exact adjoint of `project`: spread one value per ray over `grid`."""
+    """Apply the exact adjoint of `project`: spread one value per ray over a grid.
+
+    Parameters
+    ----------
+    values : array_like, shape (...)
+        One for each ray.
+    intercepts, directions : array_like, shape (..., 3), or (..., 2) for an image
+        The lines, as for `project`.
+    grid : Grid
+        Where the voxels lie.
+    basis, device : optional
+        As for `project`.
+
+    Returns
+    -------
+    array of float32, shape `grid.shape`
+        Value times length, in the library (NumPy or CuPy) of `values`.
+
+    Raises
+    ------
+    ValueError, TypeError, RuntimeError
+        As for `project`.
+
+    Examples
+    --------
+    >>> import geograd
+    >>> geograd.backproject([5], [[0, 0.5]], [[1, 0]], grid=geograd.Grid((2, 3))).round(3).tolist()
+    [[0.0, 0.0, 0.0], [5.0, 5.0, 5.0]]
+    """
     values = finite_array("values", values)
     return _Rays(intercepts, directions, _checked_grid(grid), basis, device, values).spread(values)
 

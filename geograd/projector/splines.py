@@ -30,7 +30,32 @@ def b_spline(degree: int, x: np.ndarray) -> np.ndarray:
 
 
 def to_values(coefficients: ArrayLike, basis: str) -> Array:
-    """The values at the voxels' centres of the volume that has these coefficients."""
+    """Evaluate a volume of B-splines at its voxels' centres.
+
+    Parameters
+    ----------
+    coefficients : array_like, 2D or 3D
+        Those beyond the edges count as zero.
+    basis : {"voxel", "linear", "quadratic"}
+        Only for "quadratic" do values and coefficients differ.
+
+    Returns
+    -------
+    array of float32
+        A new array of the same shape, unit and library (NumPy or CuPy).
+
+    Raises
+    ------
+    ValueError
+        If the array is empty, not 2D or 3D, or not finite, or `basis` is unknown.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geograd
+    >>> geograd.to_values(np.pad([[64]], 1), "quadratic").tolist()
+    [[1.0, 6.0, 1.0], [6.0, 36.0, 6.0], [1.0, 6.0, 1.0]]
+    """
     given, values = _host_copy("coefficients", coefficients)
     if degree_of(basis) == 2:
         for axis in range(values.ndim):
@@ -39,7 +64,33 @@ def to_values(coefficients: ArrayLike, basis: str) -> Array:
 
 
 def to_coefficients(values: ArrayLike, basis: str) -> Array:
-    """The coefficients whose volume takes these values at the voxels' centres; the inverse of `to_values`."""
+    """Find the B-splines that take given values at the voxels' centres; the inverse of `to_values`.
+
+    Parameters
+    ----------
+    values : array_like, 2D or 3D
+        Such as a reconstruction.
+    basis : {"voxel", "linear", "quadratic"}
+        Only for "quadratic" do values and coefficients differ.
+
+    Returns
+    -------
+    array of float32
+        The coefficients to project with that `basis`: a new array of the same shape, unit and library.
+
+    Raises
+    ------
+    ValueError
+        If the array is empty, not 2D or 3D, or not finite, or `basis` is unknown.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import geograd
+    >>> coefficients = geograd.to_coefficients(np.eye(4), "quadratic")
+    >>> np.allclose(geograd.to_values(coefficients, "quadratic"), np.eye(4), atol=1e-5)
+    True
+    """
     given, coefficients = _host_copy("values", values)
     if degree_of(basis) == 2:
         for axis in range(coefficients.ndim):

@@ -15,7 +15,28 @@ _SUMMARY_WIDTH = 100
 
 
 class CalibrationWarning(UserWarning):
-    """A calibration ended, but there is a reason to distrust it."""
+    """A calibration ended, but there is a reason to distrust it.
+
+    Each text in a result's `warnings` is also issued as one of these. To stop on any of them, call
+    ``warnings.simplefilter("error", geograd.CalibrationWarning)``.
+
+    Examples
+    --------
+    Noise shows no object:
+
+    >>> import warnings
+    >>> import numpy as np
+    >>> import geograd
+    >>> from geograd.adapters.astra import calibrate
+    >>> from geograd.simulation import circular_geometry
+    >>> noise = np.random.default_rng(0).normal(size=(40, 32))
+    >>> with warnings.catch_warnings(action="error", category=geograd.CalibrationWarning):
+    ...     try:
+    ...         calibrate(noise, *circular_geometry(40, 1, 32), progress=False)
+    ...     except geograd.CalibrationWarning:
+    ...         print("Not to be trusted")
+    Not to be trusted
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +55,14 @@ class Findings:
         return self.summary()
 
     def summary(self) -> str:
-        """The residuals, each value with its standard error, and the warnings, as `print` shows them."""
+        """Describe the result, as `print` does.
+
+        Returns
+        -------
+        str
+            The residuals, each value with its standard error, and the warnings. Angles are in degrees here.
+            It is for people: its wording may change.
+        """
         rows = self._rows()
         width = max(len(name) for name, _ in rows)
         lines = [f"Residual {self.residual_before:.2%} before, {self.residual_after:.2%} after"]

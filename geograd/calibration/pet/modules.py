@@ -27,7 +27,40 @@ _REFIT_ITERATIONS = 10  # for the volume to adapt to the nominal poses
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModuleCalibration(Findings):
-    """`elements` are the calibrated positions. `volume` is the solver's, resampled as values on the grid."""
+    """The poses of detector modules, as `calibrate_modules` returns them. `print` it for a summary.
+
+    Attributes
+    ----------
+    elements : ndarray, shape (n, 3) or (n, 2)
+        The calibrated positions.
+    values : dict
+        Each module's change from its nominal pose. "module_shift" is (modules, 3) or (modules, 2) lengths
+        along x, y and z. With `rotate`, "module_rotation" is a right-handed rotation vector about the
+        module's centre, in radians: (modules, 3), or in a plane the (modules,) angles about z.
+    errors, units : dict
+        By the same names: the standard errors, shaped alike, and "length" or "rad".
+    residual_before, residual_after : float
+        The size of the misfit against that of the data, with the nominal and the calibrated poses.
+    loss_history : ndarray, shape (iterations,)
+        That misfit as the fit went on.
+    warnings : tuple of str
+        The reasons to distrust the result, if there are any.
+    volume : array, shape `grid.shape`
+        The activity per unit length, in the library (NumPy or CuPy) of the line integrals. It may be less
+        sharp than the grid allows.
+
+    Examples
+    --------
+    >>> from geograd import calibrate_modules
+    >>> from geograd.simulation import simulate_pet
+    >>> pet = simulate_pet(16, 3000, displacement=0.3)
+    >>> lines = pet.values, pet.pairs, pet.elements, pet.modules
+    >>> result = calibrate_modules(*lines, grid=pet.grid, rotate=False, effort=0.2, progress=False)
+    >>> result.values["module_shift"].shape, result.elements.shape, result.volume.shape
+    ((8, 3), (512, 3), (16, 16, 16))
+    >>> "module_shift" in result.summary()
+    True
+    """
 
     elements: np.ndarray
     volume: Array
@@ -52,13 +85,65 @@ def calibrate_modules(
     progress: bool = True,
     device: str = "auto",
 ) -> ModuleCalibration:
-    """Find each module's pose from line integrals between elements, apart from the pose of the whole.
+    """Find the pose of each rigid detector module, as in a PET ring, from line integrals between their elements.
 
-    values: (lines,) integrals of an activity that lies within `grid`.
-    pairs: (lines, 2) numbers of the two elements that each line joins.
-    elements: (n, 3) nominal positions, or (n, 2) in a plane.
-    modules: (n,) number of each element's module, from 0.
-    rotate: whether modules may turn about their centres, as well as shift.
+    No data can tell the pose of the whole, so the modules move as little as they can.
+
+    Parameters
+    ----------
+    values : array_like, shape (lines,)
+        Integrals of an activity that lies within `grid`.
+    pairs : array_like of int, shape (lines, 2)
+        The two elements that each line joins, as rows of `elements`.
+    elements : array_like, shape (n, 3), or (n, 2) in a plane
+        Nominal positions, as (x, y, z) in the grid's unit of length.
+    modules : array_like of int, shape (n,)
+        Each element's module, counted from 0 without gaps. There must be at least two.
+    grid : Grid
+        Where the activity lies.
+    rotate : bool, optional
+        Whether modules may turn about their centres, as well as shift.
+    weights : array_like, shape (lines,), optional
+        Not negative. Zero leaves a line out.
+    basis : {"voxel", "linear", "quadratic"}, optional
+        The B-splines that model the activity.
+    effort : float, optional
+        Trades time for accuracy. Of many lines a random sample is used, which this enlarges.
+    progress : bool, optional
+        Whether to show a bar on standard error.
+    device : {"auto", "cpu", "cuda"}, optional
+        Where the work is done. "auto" takes the GPU of CuPy `values`, else a GPU that works, else the CPU.
+
+    Returns
+    -------
+    ModuleCalibration
+        With the calibrated `elements`, and the activity as `volume`. Its `values` and standard `errors`
+        hold "module_shift" in lengths and "module_rotation" in radians, one row per module. `print` it
+        for a summary; `help` on it lists the rest.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not match, an array is not finite, a number in `pairs` or `modules` is out of range,
+        a line's ends coincide, no value with a weight is positive, or an option is out of range.
+    TypeError
+        If an array does not hold real numbers, or `grid` is not a Grid.
+    RuntimeError
+        If `device` is "cuda" and no GPU works.
+
+    Warns
+    -----
+    CalibrationWarning
+        If the fit is poor, or the data do not determine a module's pose to within a voxel.
+
+    Examples
+    --------
+    >>> from geograd import calibrate_modules
+    >>> from geograd.simulation import simulate_pet
+    >>> pet = simulate_pet(16, 3000, displacement=0.7)
+    >>> result = calibrate_modules(pet.values, pet.pairs, pet.elements, pet.modules, grid=pet.grid, progress=False)
+    >>> pet.position_error(result.elements) < pet.position_error(pet.elements) / 2
+    True
     """
     data, ends, places, owners, trust = _checked(values, pairs, elements, modules, weights, grid)
     degree = degree_of(basis)
