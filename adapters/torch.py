@@ -123,11 +123,13 @@ class _ProjectRays(torch.autograd.Function):
         grid: Grid | None,
     ) -> torch.Tensor:
         with _beside(volume) as device:
-            arrays, options = map(_array, (volume, intercepts, directions)), {"basis": basis, "device": device}
+            arrays = map(_array, (volume, intercepts, directions))
+            options = {"basis": basis, "device": device}
             if any(ctx.needs_input_grad[1:3]):  # the derivatives come in the same pass, and are small
                 values, *derivatives = map(_tensor, geograd.ray_gradients(*arrays, grid=grid, **options))
             else:
-                values, derivatives = _tensor(geograd.project(*arrays, grid=grid, **options)), []
+                values = _tensor(geograd.project(*arrays, grid=grid, **options))
+                derivatives = []
         ctx.save_for_backward(intercepts, directions, *derivatives)
         ctx.options = options | {"grid": grid or Grid(tuple(volume.shape))}
         return values.to(volume.dtype)
@@ -135,7 +137,8 @@ class _ProjectRays(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        rays, derivatives = ctx.saved_tensors[:2], ctx.saved_tensors[2:]
+        rays = ctx.saved_tensors[:2]
+        derivatives = ctx.saved_tensors[2:]
         gradients: list[torch.Tensor | None] = [None] * 5
         if ctx.needs_input_grad[0]:
             with _beside(cotangent):
@@ -151,7 +154,8 @@ class _ProjectViews(torch.autograd.Function):
         ctx: Any, volume: torch.Tensor, vectors: torch.Tensor, proj_geom: AstraDict, vol_geom: AstraDict, basis: str
     ) -> torch.Tensor:
         ctx.geometry = {**proj_geom, "Vectors": vectors.detach().cpu().double().numpy().copy()}, vol_geom
-        ctx.basis, ctx.vector_device = basis, vectors.device
+        ctx.basis = basis
+        ctx.vector_device = vectors.device
         ctx.save_for_backward(volume)
         with _beside(volume) as device:
             return _tensor(astra.project(_array(volume), *ctx.geometry, basis=basis, device=device)).to(volume.dtype)
@@ -186,7 +190,8 @@ def _beside(tensor: torch.Tensor) -> Iterator[str]:
     if not tensor.is_cuda:
         yield "cpu"
         return
-    cuda, stream = require("cupy", "a CUDA tensor", "cupy-cuda12x").cuda, torch.cuda.current_stream(tensor.device)
+    cuda = require("cupy", "a CUDA tensor", "cupy-cuda12x").cuda
+    stream = torch.cuda.current_stream(tensor.device)
     with cuda.Device(tensor.device.index):
         modern = hasattr(cuda.Stream, "from_external") and hasattr(stream, "__cuda_stream__")
         with cuda.Stream.from_external(stream) if modern else cuda.ExternalStream(stream.cuda_stream):

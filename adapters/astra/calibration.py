@@ -145,7 +145,8 @@ def calibrate(
 
     def prepare() -> Request:
         setup = Setup.read(proj_geom, vol_geom)
-        views, grid = setup.views, setup.grid
+        views = setup.views
+        grid = setup.grid
         array = real_array("projections", projections)
         mask = broadcast_weights(weights, array.shape)
         return Request.check(

@@ -37,7 +37,8 @@ class Setup:
 
     @classmethod
     def read(cls, proj_geom: AstraDict, vol_geom: AstraDict) -> Setup:
-        (views, ndim), grid = read_views(proj_geom), read_grid(vol_geom)
+        views, ndim = read_views(proj_geom)
+        grid = read_grid(vol_geom)
         if ndim != grid.ndim:
             raise ValueError(f"proj_geom of type {proj_geom['type']!r} is {ndim}D, but vol_geom is {grid.ndim}D")
         return cls(views, grid)
@@ -49,7 +50,8 @@ class Setup:
 
     def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
         """The caller's projections, checked, as a view indexed [view, row, column]."""
-        array, shape = real_array(name, projections), list(self.projection_shape)
+        array = real_array(name, projections)
+        shape = list(self.projection_shape)
         if any_views and array.ndim == len(shape):
             shape[-2] = array.shape[-2]
         axes = "views, columns" if self.grid.ndim == 2 else "rows, views, columns"
@@ -136,7 +138,8 @@ def read_grid(vol_geom: AstraDict) -> Grid:
         counts.append(_count("vol_geom", vol_geom, "GridSliceCount"))
     # create_vol_geom writes "option"; the dicts that ASTRA hands back have "options".
     window = {**(vol_geom.get("options") or {}), **(vol_geom.get("option") or {})}
-    spacing, centre = [], []
+    spacing = []
+    centre = []
     for axis, count in zip("XYZ", counts, strict=False):
         defaults = {f"WindowMin{axis}": -count / 2, f"WindowMax{axis}": count / 2}
         low, high = (_number("vol_geom", defaults | window, key) for key in defaults)
@@ -161,10 +164,13 @@ def _circle(proj_geom: AstraDict, ndim: int, cone: bool) -> np.ndarray:
     angles = finite_host("proj_geom['ProjectionAngles']", _entry("proj_geom", proj_geom, "ProjectionAngles"))
     if np.squeeze(angles).ndim > 1:
         raise ValueError(f"proj_geom['ProjectionAngles'] must have one angle per view, not shape {angles.shape}")
-    sin, cos, zero = np.sin(angles.ravel()), np.cos(angles.ravel()), np.zeros(angles.size)
+    sin = np.sin(angles.ravel())
+    cos = np.cos(angles.ravel())
+    zero = np.zeros(angles.size)
     keys = ["DetectorWidth"] * 2 if ndim == 2 else ["DetectorSpacingX", "DetectorSpacingY"]
     width, height = (_number("proj_geom", proj_geom, key) for key in keys)
-    source, detector = 1.0, 0.0
+    source = 1.0
+    detector = 0.0
     if cone:
         source, detector = (_number("proj_geom", proj_geom, f"DistanceOrigin{to}") for to in ("Source", "Detector"))
     outward, sideways, up = (np.stack(v, axis=1) for v in ([sin, -cos, zero], [cos, sin, zero], [zero, zero, zero + 1]))

@@ -12,6 +12,8 @@ from geograd.adapters.manual import with_shared_text
 from geograd.geometry.views import centred
 from geograd.reconstruction.handoff import preweight, widened
 
+_CUBIC = 1e-5  # the relative difference of a voxel's sides that float32 windows can leave
+
 
 @with_shared_text
 def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDict) -> tuple[np.ndarray, dict[str, Any]]:
@@ -54,14 +56,16 @@ def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDic
     ((8, 20, 20), 20)
     """
     setup = Setup.read(proj_geom, vol_geom)
-    stack, grid = setup.stack("projections", projections, finite=False), setup.grid
-    if grid.ndim != 3 or np.ptp(grid.spacing) > 1e-5 * grid.spacing[0]:
+    stack = setup.stack("projections", projections, finite=False)
+    grid = setup.grid
+    if grid.ndim != 3 or np.ptp(grid.spacing) > _CUBIC * grid.spacing[0]:
         raise ValueError("FDK_CUDA needs a 3D vol_geom with cubic voxels; use geograd's fdk")
     wide, first = widened(setup.views)
 
     # ASTRA takes its cosine weight and its scale from the first view alone, about the volume's centre.
     source, centre, u, v = wide.translated(-grid.centre_in_space).vectors[0]
-    radius, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
+    radius = np.hypot(*source[:2])
+    pitch = np.hypot(*u[:2])
     distance = radius + np.hypot(*centre[:2])
     heights = centred(wide.rows)[:, None] * abs(v[2]) + centre[2] - source[2]
     cosine = distance / np.sqrt(distance**2 + (pitch * centred(wide.cols)) ** 2 + heights**2)

@@ -100,14 +100,21 @@ class OpTomo(_TakesShapedArrays):
         if isinstance(projector, Mapping):
             if vol_geom is None:
                 raise TypeError("OpTomo needs vol_geom along with a proj_geom")
-            self.proj_id, self.pg, self.vg = None, copy.deepcopy(projector), copy.deepcopy(vol_geom)
+            self.proj_id = None
+            self.pg = copy.deepcopy(projector)
+            self.vg = copy.deepcopy(vol_geom)
         else:
             theirs = require("astra", "a projector id", "astra-toolbox").OpTomo(projector)
-            self.proj_id, self.pg, self.vg = projector, theirs.pg, theirs.vg
+            self.proj_id = projector
+            self.pg = theirs.pg
+            self.vg = theirs.vg
         degree_of(basis)
-        setup, self._options = Setup.read(self.pg, self.vg), {"basis": basis, "device": device}
-        self.vshape, self.sshape = setup.grid.shape, setup.projection_shape
-        self.vsize, self.ssize = math.prod(self.vshape), math.prod(self.sshape)
+        setup = Setup.read(self.pg, self.vg)
+        self._options = {"basis": basis, "device": device}
+        self.vshape = setup.grid.shape
+        self.sshape = setup.projection_shape
+        self.vsize = math.prod(self.vshape)
+        self.ssize = math.prod(self.sshape)
         self._input_shape = self.vshape
         super().__init__(np.float32, (self.ssize, self.vsize))
 
@@ -236,7 +243,8 @@ class OpTomo(_TakesShapedArrays):
 
 class _Transposed(_TakesShapedArrays):
     def __init__(self, parent: OpTomo) -> None:
-        self.parent, self._input_shape = parent, parent.sshape
+        self.parent = parent
+        self._input_shape = parent.sshape
         super().__init__(parent.dtype, parent.shape[::-1])
 
     def _matvec(self, x: Array) -> Array:
@@ -249,7 +257,8 @@ class _Transposed(_TakesShapedArrays):
 
 
 def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-    array, size = real_array(name, value), math.prod(shape)
+    array = real_array(name, value)
+    size = math.prod(shape)
     if array.shape not in ((size,), (size, 1)):
         require_shape(name, array, shape, "the operator's shape for it, unless flat,")
     return array.reshape(shape)

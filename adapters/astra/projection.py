@@ -166,7 +166,8 @@ def geometry_gradient(
     (1, 6) 4.0
     """
     setup = Setup.read(proj_geom, vol_geom)
-    volume, stack = setup.volume_in(volume), setup.stack("cotangent", cotangent)
+    volume = setup.volume_in(volume)
+    stack = setup.stack("cotangent", cotangent)
     gradient = scan_gradient(volume, stack, setup.views, setup.grid, basis, device)
     return like(to_rows(gradient, 2) if setup.grid.ndim == 2 else gradient, volume)
 

@@ -23,6 +23,8 @@ from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
 from geograd.results.storage import read_record
 
+_TRIAL_VALUE = 0.1  # a length or an angle, far enough above rounding to show what a parameter does to the views
+
 
 @with_shared_text
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,7 +207,7 @@ def _write(views: Views, nominal: Fields, geo: Any) -> tuple[Any, np.ndarray]:
 def _refuse_the_inexpressible(request: Request, nominal: Fields, geo: Any) -> None:
     views = request.views
     _write(views, nominal, geo)
-    trial = {name: np.full((len(views), len(KINDS[name].components)), 0.1) for name in request.names}
+    trial = {name: np.full((len(views), len(KINDS[name].components)), _TRIAL_VALUE) for name in request.names}
     try:
         _write(misalign(views, Orbit.of(views), trial), nominal, geo)
     except ValueError as error:

@@ -93,8 +93,7 @@ def from_world(views: Views, grid: Grid) -> tuple[Any, np.ndarray]:
     if grid.ndim == 2:
         grid = Grid((1, *grid.shape), (*grid.spacing, grid.spacing[0]), (*grid.centre, 0))
     centre = np.array(grid.centre)
-    centred = views.with_vectors(views.vectors - np.array([views.cone, 1, 0, 0])[:, None] * centre)
-    return write_geometry(centred, grid, centre, blank_geometry())
+    return write_geometry(views.translated(-centre), grid, centre, blank_geometry())
 
 
 def to_astra_projections(projections: ArrayLike) -> Array:

@@ -13,6 +13,10 @@ from scipy.spatial.transform import Rotation
 from geograd.arrays import Array, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
 
+# How far sVoxel and sDetector may be from count times step: they are often float32, or typed in rounded.
+_EXTENT_RTOL = 1e-5
+_EXTENT_ATOL = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:
@@ -41,7 +45,9 @@ class Fields:
         mode = getattr(geo, "mode", None) or "cone"
         if mode not in ("cone", "parallel"):
             raise ValueError(f"geo.mode must be 'cone' or 'parallel', not {mode!r}")
-        (shape, spacing), ((rows, cols), pitch), count = _sizes(geo, "Voxel", 3), _sizes(geo, "Detector", 2), len(euler)
+        shape, spacing = _sizes(geo, "Voxel", 3)
+        (rows, cols), pitch = _sizes(geo, "Detector", 2)
+        count = len(euler)
         return cls(
             mode == "cone",
             euler,
@@ -59,7 +65,8 @@ class Fields:
 
     def views(self) -> Views:
         """The rays of TIGRE's default projector, Siddon, which in parallel mode drops the last two angles."""
-        alpha, zero = self.angles[:, 0], np.zeros(len(self.angles))
+        alpha = self.angles[:, 0]
+        zero = np.zeros(len(self.angles))
         gantry = Rotation.from_euler("ZYZ", self.angles * (1, self.cone, self.cone)).as_matrix()
         panel = Rotation.from_euler("xyz", self.rotation).as_matrix()
         source = np.column_stack([self.source_origin, zero, zero])
@@ -110,12 +117,13 @@ def _field(geo: Any, name: str) -> np.ndarray:
 
 
 def _sizes(geo: Any, noun: str, length: int) -> tuple[list[int], np.ndarray]:
-    counts, steps = _field(geo, f"n{noun}"), _field(geo, f"d{noun}")
+    counts = _field(geo, f"n{noun}")
+    steps = _field(geo, f"d{noun}")
     if counts.shape != (length,) or steps.shape != (length,) or not (steps > 0).all():
         raise ValueError(f"geo.n{noun} and geo.d{noun} must each have {length} positive entries")
     if getattr(geo, f"s{noun}", None) is not None:
         extent = _field(geo, f"s{noun}")
-        if extent.shape != (length,) or not np.allclose(extent, counts * steps, rtol=1e-5, atol=1e-6):
+        if extent.shape != (length,) or not np.allclose(extent, counts * steps, rtol=_EXTENT_RTOL, atol=_EXTENT_ATOL):
             raise ValueError(f"geo.s{noun} is {extent}, but n{noun} * d{noun} is {counts * steps}")
     return [positive_count(f"each entry of geo.n{noun}", count) for count in counts.tolist()], steps
 

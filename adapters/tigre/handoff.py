@@ -62,7 +62,8 @@ def prepare_fdk(projections: ArrayLike, geo: Any, angles: ArrayLike) -> dict[str
     fields = Fields.read(wide_geo, alpha)
 
     # TIGRE takes its cosine weight and its scale from the first view alone.
-    (du, dv), distance = fields.pitch, fields.source_detector[0]
+    du, dv = fields.pitch
+    distance = fields.source_detector[0]
     cosine = distance / np.sqrt(distance**2 + (du * centred(wide.cols)) ** 2 + (dv * centred(wide.rows)[:, None]) ** 2)
     weights = cosine * np.pi / len(views) * distance / (fields.source_origin[0] * du)
     demagnification = fields.source_origin / dot(views.beam, views.normal)

@@ -156,7 +156,8 @@ def geometry_gradient(
     (20, 12)
     """
     fields, views = read_scan(geo, angles)
-    volume, stack = fields.volume(volume), fields.stack("cotangent", cotangent)
+    volume = fields.volume(volume)
+    stack = fields.stack("cotangent", cotangent)
     return like(scan_gradient(volume, stack, views, fields.grid, basis, device), volume)
 
 

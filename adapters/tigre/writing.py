@@ -15,6 +15,9 @@ from geograd.geometry import Grid, Views
 from geograd.geometry.orbit import dot, unit
 
 _TOLERANCE = 1e-6  # relative; TIGRE itself computes in float32
+_ROUNDING = 1e-9  # relative; a field that varies by less over the views is shared, and one below it is zero
+_NO_ROLL = 1e-12  # radians; TIGRE's projectors disagree about COR on a detector with any roll at all
+_DEFAULT_ACCURACY = 0.5  # voxels between the samples of TIGRE's interpolating projector, as in its own default
 
 
 def blank_geometry() -> Any:
@@ -41,11 +44,13 @@ def write_geometry(
         pitch, alpha, fields = _parallel_fields(views, origin)
         if getattr(geo, "DSO", None) is None:
             size = float(np.linalg.norm(grid.extent) + np.abs(fields["offOrigin"]).max())
-            geo.DSO, geo.DSD = 2 * size, 4 * size
+            geo.DSO = 2 * size  # any distances do that keep both ends of the rays clear of the volume
+            geo.DSD = 4 * size
     length = float(np.abs(views.centre).max() + pitch.max() * max(views.rows, views.cols))
     for name, values in fields.items():
-        setattr(geo, name, _shared_if_constant(values, 1e-9 * (1 if name == "rotDetector" else length)))
-    geo.mode, geo.accuracy = "cone" if views.cone else "parallel", getattr(geo, "accuracy", 0.5)
+        setattr(geo, name, _shared_if_constant(values, _ROUNDING * (1 if name == "rotDetector" else length)))
+    geo.mode = "cone" if views.cone else "parallel"
+    geo.accuracy = getattr(geo, "accuracy", _DEFAULT_ACCURACY)
     for noun, counts, steps in (
         ("Voxel", grid.shape, np.array(grid.spacing)),
         ("Detector", (views.rows, views.cols), pitch),
@@ -63,7 +68,9 @@ def write_geometry(
 
 def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """COR and the last two Euler angles stay zero: TIGRE's back projectors and FDK weights mishandle them."""
-    source, u, v = views.source, views.u, views.v
+    source = views.source
+    u = views.u
+    v = views.v
     # Larger pixels further along the same rays are the same lines.
     growth = np.linalg.norm(u, axis=1, keepdims=True) / np.median(np.linalg.norm(u, axis=1))
     pitch = _rigid_pitch(u / growth, v / growth)
@@ -94,12 +101,13 @@ def _parallel_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.n
     if np.abs(ray[:, 2]).max() > _TOLERANCE:
         raise ValueError("TIGRE's parallel mode cannot express rays that are tilted against the plane of rotation")
     u, v = (step - dot(step, ray)[:, None] * ray for step in (views.u, views.v))
-    pitch, facing = _rigid_pitch(u, v), np.cross(u, v)
+    pitch = _rigid_pitch(u, v)
+    facing = np.cross(u, v)
     alpha = np.arctan2(facing[:, 1], facing[:, 0])
     sideways = np.column_stack([-np.sin(alpha), np.cos(alpha), np.zeros(len(views))])
     roll = np.arctan2(u[:, 2], dot(u, sideways))
     shift = dot(views.centre + origin, sideways)
-    as_cor = np.ptp(shift) < 1e-9 * pitch[0] * views.cols and np.abs(roll).max() < 1e-12
+    as_cor = np.ptp(shift) < _ROUNDING * pitch[0] * views.cols and np.abs(roll).max() < _NO_ROLL
     offsets = origin - (not as_cor) * shift[:, None] * sideways
     offsets[:, 2] = -views.centre[:, 2]
     fields = {

@@ -22,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"geograd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (calibrate, reconstruct, demo, check):
-        name, text = module.__name__.rpartition(".")[2], module.__doc__
+        name = module.__name__.rpartition(".")[2]
+        text = module.__doc__
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -32,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    cpu, backend = CpuBackend(), choose_backend(options.device)
+    cpu = CpuBackend()
+    backend = choose_backend(options.device)
     print(
         f"geograd {geograd.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}"
     )
@@ -44,7 +45,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"GPU: not used, so only the CPU is checked: {cuda.problem() or '--device cpu'}")
     print(f"Back end in use: {backend.name}\n")
 
-    devices, failures = list(dict.fromkeys(["cpu", backend.name])), 0
+    devices = list(dict.fromkeys(["cpu", backend.name]))
+    failures = 0
     print(f"{'':34}" + "".join(f"{device + ' ms':>10}" for device in devices) + "  difference" * (len(devices) - 1))
     for name, operation in operations():
         results, times = zip(*(_timed(operation, device) for device in devices), strict=True)
@@ -53,7 +55,8 @@ def run(options: argparse.Namespace) -> int:
         verdict = f"{gap:12.1e}" * (len(devices) - 1) + "  FAILED" * (not gap < _AGREEMENT)
         print(f"{name:34}" + "".join(f"{1e3 * seconds:10.1f}" for seconds in times) + verdict)
     for device in devices:
-        start, error = time.perf_counter(), calibration_error(device)
+        start = time.perf_counter()
+        error = calibration_error(device)
         failures += not error < _PIXELS
         verdict = "  FAILED" * (not error < _PIXELS)
         seconds = time.perf_counter() - start
@@ -69,12 +72,15 @@ def operations(size: int = 40) -> Iterator[tuple[str, Operation]]:
 
 
 def _operations_with(rows: int, size: int) -> Iterator[tuple[str, Operation]]:
-    rng, (views, grid) = np.random.default_rng(0), circular_scan((12, rows, size + 3))
+    rng = np.random.default_rng(0)
+    views, grid = circular_scan((12, rows, size + 3))
     views = misaligned(views, cor=0.37, angle=rng.normal(0, 0.05, 12), detector_roll=0.05 * (rows > 1))
-    geometry, ndim = (write_views(views, grid.ndim), write_grid(grid)), grid.ndim
+    geometry = (write_views(views, grid.ndim), write_grid(grid))
+    ndim = grid.ndim
     # A smooth volume, since a voxel gradient jumps where rounding moves a crossing to the next voxel.
     volume = np.prod(np.meshgrid(*(np.sin(np.linspace(0.2, 3, n)) for n in grid.shape), indexing="ij"), axis=0)
-    values, rays = from_stack(rng.random(views.shape), ndim), astra.to_rays(geometry[0])
+    values = from_stack(rng.random(views.shape), ndim)
+    rays = astra.to_rays(geometry[0])
     tangents = rng.normal(size=(len(views), 2, 12))
 
     def jacobian(basis: str, device: str) -> Any:

@@ -14,6 +14,8 @@ from geograd.files.geometry import read_angles, read_vectors, to_radians
 from geograd.files.scan import Scan
 from geograd.geometry import Grid, Orbit, Views
 
+_UNIT_LENGTH = 1e-3  # by which a direction that was saved with few digits may miss length one
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("geometry (lengths in any one unit; with no distances the beam is parallel)")
@@ -51,8 +53,10 @@ def nominal_geometry(options: argparse.Namespace, scan: Scan) -> tuple[Views, Gr
         }
     )
     orbit = Orbit.of(views)
-    turning, heights = int(orbit.across_rows), orbit.pivots(views)[:, 2]
-    sizes, counts = orbit.pixel_size(views), (views.cols, views.rows)
+    turning = int(orbit.across_rows)
+    heights = orbit.pivots(views)[:, 2]
+    sizes = orbit.pixel_size(views)
+    counts = (views.cols, views.rows)
     across = counts[turning] + 2 * round(abs(orbit.axis_pixel(views)))
     along = round((counts[1 - turning] * sizes[1 - turning] + np.ptp(heights)) / sizes[turning])
     shape = (max(along, 1) if orbit.axis[2] == 1 else across, across, across)
@@ -74,7 +78,8 @@ def _from_flags(options: argparse.Namespace, scan: Scan) -> tuple[dict[str, Any]
         )
     angles, origin = _angles(options, scan)
     _require_count(len(angles), "angles", origin, scan)
-    angles, (across, along) = -angles if options.reverse else angles, options.pitch or (1.0, 1.0)
+    angles = -angles if options.reverse else angles
+    across, along = options.pitch or (1.0, 1.0)
     kind = (("parallel3d", "cone"), ("parallel", "fanflat"))[scan.is_sinogram][cone]
     proj_geom = {
         "type": kind,
@@ -110,7 +115,8 @@ def _from_vectors(options: argparse.Namespace, scan: Scan) -> tuple[dict[str, An
     if options.sod or options.sdd or options.pitch or options.reverse:
         raise ValueError("--vectors is the whole geometry, so it does not go with --sod, --sdd, --pitch or --reverse")
     table = read_vectors(options.vectors)
-    numbers, width = table.numbers, table.numbers.shape[1]
+    numbers = table.numbers
+    width = table.numbers.shape[1]
     _require_count(len(numbers), "lines of vectors", str(options.vectors), scan)
     if width == 6 and scan.shape[1] > 1:
         raise ValueError(f"{options.vectors} has 2D vectors, but the scan has {scan.shape[1]} rows")
@@ -131,7 +137,8 @@ def _beam_of(numbers: np.ndarray, cols: int, path: Path) -> str:
     """A direction is usually of length one. A source lies outside the field of view, across from the detector."""
     first, centre, u = numbers.reshape(len(numbers), -1, 2 if numbers.shape[1] == 6 else 3).swapaxes(0, 1)[:3]
     length, distance, pitch = np.linalg.norm([first, centre, u], axis=-1)
-    is_unit, outside = np.allclose(length, 1, atol=1e-3), np.median(length + distance - cols * pitch / 2) > 0
+    is_unit = np.allclose(length, 1, atol=_UNIT_LENGTH)
+    outside = np.median(length + distance - cols * pitch / 2) > 0
     if is_unit == outside or (outside and np.median(np.sum(first * centre, axis=1) / length - pitch) > 0):
         raise ValueError(f"the first vector in {path} could be a source or a direction; say which with --beam")
     return "parallel" if is_unit else "cone"

@@ -40,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
     record = read_record(path)
     saved = read_document(path).get("reading")
     scan = Scan(options.scan, flags.reading(options, saved if isinstance(saved, dict) else None))
-    views, grid = record.views, record.grid
+    views = record.views
+    grid = record.grid
     if scan.shape != views.shape:
         raise ValueError(f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {views.shape}")
     if options.out.resolve() == Path(scan.name).resolve():

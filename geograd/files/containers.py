@@ -35,7 +35,8 @@ def open_npz(path: Path, dataset: str | None) -> Stored:
 
 def _member(archive: zipfile.ZipFile, name: str) -> Any:
     """An array that is unpacked as it is read; `numpy.load` would unpack it whole."""
-    stream, header = archive.open(name), np.lib.format
+    stream = archive.open(name)
+    header = np.lib.format
     version = header.read_magic(stream)
     shape, fortran, dtype = (header.read_array_header_1_0 if version == (1, 0) else header.read_array_header_2_0)(
         stream
@@ -44,7 +45,8 @@ def _member(archive: zipfile.ZipFile, name: str) -> Any:
         return np.empty((), object)
     if fortran or len(shape) < 3:
         return np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C")
-    start, size = stream.tell(), math.prod(shape[1:]) * dtype.itemsize
+    start = stream.tell()
+    size = math.prod(shape[1:]) * dtype.itemsize
 
     def read(index: int) -> np.ndarray:
         stream.seek(start + index * size)
@@ -95,7 +97,8 @@ def open_hdf5(path: Path, dataset: str | None) -> Stored:
 
 def _data_exchange(group: Any, data: Any) -> Stored:
     _require_sources(data)
-    theta, order = group.get("theta"), _text(data.attrs.get("axes", "")).split(":")
+    theta = group.get("theta")
+    order = _text(data.attrs.get("axes", "")).split(":")
     names = {"theta": "view", "y": "row", "x": "column"}
     return Stored(
         data,
@@ -110,7 +113,8 @@ def _data_exchange(group: Any, data: Any) -> Stored:
 
 def _nxtomo(entry: Any, path: Path) -> Stored:
     detector = entry["instrument/detector"]
-    data, angles = detector["data"], entry.get("sample/rotation_angle")
+    data = detector["data"]
+    angles = entry.get("sample/rotation_angle")
     # The control key also marks the views taken to check alignment, with -1.
     keys = np.asarray(detector.get("image_key_control", detector["image_key"])).ravel()
     if len(keys) != len(data) or (angles is not None and angles.size != len(data)):

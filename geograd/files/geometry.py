@@ -9,6 +9,12 @@ import numpy as np
 
 from geograd.files.tables import Table, read_table
 
+# The span of a list of angles settles most units, since a scan is neither a few degrees nor sixteen turns long.
+_RADIAN_SPANS = (1, 6.5)  # from a sixth of a turn to just over a whole one
+_LEAST_DEGREES = 60  # a narrow tilt series
+_LONGEST_HELIX = 100  # radians; up to here, a span of degrees might also be a helix
+_COARSEST_HELIX_STEP = 0.35  # radians, or 18 views per turn
+
 
 def read_angles(path: Path, unit: str | None) -> np.ndarray:
     """In radians. `unit` is "deg" or "rad"; without it, the file must show which."""
@@ -23,17 +29,19 @@ def read_vectors(path: Path) -> Table:
 
 def unit_named_in(text: str) -> str | None:
     words = set(re.findall(r"[a-z]+|°", text.lower()))
-    degrees, radians = words & {"°", "deg", "degs", "degree", "degrees"}, words & {"rad", "rads", "radian", "radians"}
+    degrees = words & {"°", "deg", "degs", "degree", "degrees"}
+    radians = words & {"rad", "rads", "radian", "radians"}
     return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
 
 
 def to_radians(angles: np.ndarray, unit: str | None, origin: str) -> np.ndarray:
-    """A scan is neither a few degrees nor sixteen turns long, which settles most units."""
+    """Without a `unit`, the angles' span must show it."""
     if not angles.size or not np.isfinite(angles).all():
         raise ValueError(f"the angles in {origin} are missing, or contain NaN or infinity")
     span = float(np.ptp(angles))
-    helix = span < 100 and span / len(angles) < 0.35  # of many turns in radians, with plausible steps
-    unit = unit or ("rad" if 1 < span < 6.5 else "deg" if span >= 60 and not helix else None)
+    helix = span < _LONGEST_HELIX and span / len(angles) < _COARSEST_HELIX_STEP
+    shortest, longest = _RADIAN_SPANS
+    unit = unit or ("rad" if shortest < span < longest else "deg" if span >= _LEAST_DEGREES and not helix else None)
     if unit is None:
         raise ValueError(
             f"the angles in {origin} span {span:.4g}, which could be degrees or radians; say which with --angle-unit"

@@ -54,7 +54,8 @@ def open_series(paths: Sequence[Path], name: str) -> Stored:
         with blaming(paths[index]):
             return np.array(open_image(paths[index]).images[:])
 
-    (shape, dtype), description = layouts[0], f"{len(paths)} images, {paths[0].name} to {paths[-1].name}"
+    shape, dtype = layouts[0]
+    description = f"{len(paths)} images, {paths[0].name} to {paths[-1].name}"
     return Stored(Frames((len(paths), *shape), dtype, read), description)
 
 
@@ -77,7 +78,8 @@ def _layout(path: Path) -> tuple[tuple[int, ...], np.dtype[Any]]:
                 return image.size[::-1], np.dtype("u2" if image.mode.startswith("I") else "u1")
         with _tifffile().TiffFile(path) as file:
             _refuse_cut_off(file, path)
-            pages, first = _full_pages(file), file.pages[0]
+            pages = _full_pages(file)
+            first = file.pages[0]
             return (len(pages),) * (len(pages) > 1) + (first.imagelength, first.imagewidth), first.dtype
 
 
@@ -89,7 +91,9 @@ def _tifffile() -> Any:
 def _open_tiff(path: Path) -> Any:
     with _tifffile().TiffFile(path) as file:
         _refuse_cut_off(file, path)
-        pages, series, first = _full_pages(file), file.series[0], file.pages[0]
+        pages = _full_pages(file)
+        series = file.series[0]
+        first = file.pages[0]
         if len({(page.shape, page.dtype) for page in pages}) > 1:
             raise ValueError(f"the images in {path} are of mixed sizes or types")
         claimed = (file.imagej_metadata or {}).get("images", 0) if file.is_imagej else 0
@@ -101,7 +105,8 @@ def _open_tiff(path: Path) -> Any:
         if len(pages) == 1:
             image = first.asarray()
             return image if first.axes == "SYX" else _grey(image, path)  # tifffile takes a short stack for colours
-        indices, shape = [page.index for page in pages], (len(pages), first.imagelength, first.imagewidth)
+        indices = [page.index for page in pages]
+        shape = (len(pages), first.imagelength, first.imagewidth)
     reader = _KeptOpen(path)
     return Frames(shape, first.dtype, lambda index: _grey(reader.file.pages[indices[index]].asarray(), path))
 
@@ -122,7 +127,8 @@ def _full_pages(file: Any) -> list[Any]:
 
 def _refuse_cut_off(file: Any, path: Path) -> None:
     """tifffile stops quietly at the last page that it can reach."""
-    handle, pages = file.filehandle, [page.aspage() for page in file.pages]
+    handle = file.filehandle
+    pages = [page.aspage() for page in file.pages]
     ends = [
         start + length for page in pages for start, length in zip(page.dataoffsets, page.databytecounts, strict=True)
     ]

@@ -17,9 +17,17 @@ from geograd.preprocessing.normalization import normalize
 from geograd.preprocessing.reading import ViewReader, read_binned
 
 AXES = ("view", "row", "column")
+# Beyond any real scan, so that a damaged header or a wrong --axes is refused before it takes the memory.
 MOST_VIEWS = 100_000
 MOST_PIXELS = 2**27  # in one view
 _DARKEST = 1e-5  # the transmission that a pixel with no counts is given
+_SAMPLED_VIEWS = 12  # to tell intensities from line integrals: spread over the scan, and quick to read
+_BACKGROUND = 0.1  # of the object's contrast; air further from zero than this is an offset, not noise or drift
+_LEAST_LIT = 0.5  # the share of pixels where the flat must pass the dark; dead and shaded ones are fewer
+# A view's air level is a high percentile of block means:
+_AIR_BLOCKS = 24  # at least so many along each side, so that some lie wholly in a narrow margin
+_WIDEST_AIR_BLOCK = 16  # pixels, which is enough to average the noise away
+_AIR_PERCENTILE = 95  # short of the maximum, which a hot patch would set
 _OPENERS = {
     (".npy",): containers.open_npy,
     (".npz",): containers.open_npz,
@@ -66,7 +74,8 @@ class Scan:
     """`scan[a:b]` reads and corrects those views. `notes` says how, for the user."""
 
     def __init__(self, name: str, reading: Reading) -> None:
-        self.name, self.stored = name, open_stored(name, reading.dataset, skip=(reading.flat, reading.dark))
+        self.name = name
+        self.stored = open_stored(name, reading.dataset, skip=(reading.flat, reading.dark))
         source = self.stored.images
         if len(source.shape) not in (2, 3) or 0 in source.shape or source.dtype.kind not in "uif":
             raise ValueError(
@@ -139,7 +148,8 @@ class Scan:
         frames = stored if path is None else open_stored(path).images
         if frames is None or 0 in frames.shape:
             return None
-        position, origin = self._axes.index("view"), path or f"a reference image in {self.name}"
+        position = self._axes.index("view")
+        origin = path or f"a reference image in {self.name}"
         with blaming(origin):
             if len(frames.shape) == len(self._axes) - 1:
                 frames = np.expand_dims(frames[:], position)
@@ -148,7 +158,8 @@ class Scan:
                 raise ValueError(
                     f"{origin} has shape {frames.shape}, but needs images of {tuple(wanted)}, ordered as --axes says"
                 )
-            count, before = frames.shape[position], (slice(None),) * position
+            count = frames.shape[position]
+            before = (slice(None),) * position
             mean = sum(self._ordered(frames[(*before, slice(i, i + 1))])[0].astype(float) for i in range(count)) / count
         if not np.isfinite(mean).all():
             raise ValueError(f"{origin} contains NaN or infinity")
@@ -156,7 +167,7 @@ class Scan:
 
     def _looks_raw(self) -> bool:
         """Judged on a few views. Line integrals on a background get its level as their air."""
-        chosen = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
+        chosen = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLED_VIEWS).astype(int))
         sample = np.concatenate([self._raw(slice(view, view + 1)) for view in chosen.tolist()])
         reader = ViewReader(sample, None, range(len(sample)))
         radiographs = normalize(read_binned(reader, PixelFaults.find(sample), (1, 1)))
@@ -165,12 +176,12 @@ class Scan:
                 f"{self.name} shows no air, so it may hold intensities or line integrals; say which with --data"
             )
         level = float(np.median(radiographs.air))
-        if radiographs.gain < 0 and not radiographs.looks_raw and abs(level) > -0.1 * radiographs.gain:
+        if radiographs.gain < 0 and not radiographs.looks_raw and abs(level) > -_BACKGROUND * radiographs.gain:
             raise ValueError(
                 f"{self.name} has a dark object on a level of {level:g}: intensities with an offset, which need "
                 "--data intensities and --dark, or negative contrast, which needs --data line-integrals"
             )
-        if not radiographs.looks_raw and self._air is None and abs(level) > 0.1 * abs(radiographs.gain):
+        if not radiographs.looks_raw and self._air is None and abs(level) > _BACKGROUND * abs(radiographs.gain):
             self._air = level
         return radiographs.looks_raw
 
@@ -184,7 +195,7 @@ class Scan:
         if (
             self._take_log
             and self._flat is not None
-            and np.mean(self._flat > (0 if self._dark is None else self._dark)) < 0.5
+            and np.mean(self._flat > (0 if self._dark is None else self._dark)) < _LEAST_LIT
         ):
             raise ValueError(f"the flat field of {self.name} is no brighter than its dark field")
 
@@ -213,7 +224,8 @@ def _mended(block: np.ndarray, faulty: np.ndarray) -> np.ndarray:
 
 def _air_levels(block: np.ndarray) -> np.ndarray:
     """The brightness of each view's brightest parts, from block means so that noise does not raise it."""
-    down, across = (int(np.clip(count // 24, 1, 16)) for count in block.shape[1:])
-    rows, cols = block.shape[1] // down, block.shape[2] // across
+    down, across = (int(np.clip(count // _AIR_BLOCKS, 1, _WIDEST_AIR_BLOCK)) for count in block.shape[1:])
+    rows = block.shape[1] // down
+    cols = block.shape[2] // across
     means = block[:, : rows * down, : cols * across].reshape(len(block), rows, down, cols, across).mean(axis=(2, 4))
-    return np.percentile(means, 95, axis=(1, 2), keepdims=True).astype(np.float32)
+    return np.percentile(means, _AIR_PERCENTILE, axis=(1, 2), keepdims=True).astype(np.float32)

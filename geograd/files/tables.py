@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-_LARGEST = 2**26  # bytes
+_LARGEST = 2**26  # bytes: room for the vectors of the longest scan, but not for a scan given by mistake
+_MOST_IN_A_TITLE = 4  # numbers after a word; a row of six vectors with a bad first cell has five
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/a)", re.I)
 _MARKS = [
@@ -96,7 +97,7 @@ def _content(path: Path) -> tuple[list[tuple[int, str]], str]:
 def _is_data(fields: list[str]) -> bool:
     """A first row with one bad cell must be refused, not skipped as a title."""
     numbers = [bool(_NUMBER.fullmatch(field) or _MISSING.fullmatch(field)) for field in fields]
-    return sum(numbers) > len(fields) / 2 and (numbers[0] or sum(numbers) >= 5)
+    return sum(numbers) > len(fields) / 2 and (numbers[0] or sum(numbers) > _MOST_IN_A_TITLE)
 
 
 def _with_decimal_points(line: str) -> list[str]:

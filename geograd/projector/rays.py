@@ -13,8 +13,8 @@ from geograd.backends import Backend, arguments, choose_backend
 from geograd.geometry import Grid
 from geograd.projector.splines import degree_of, volume_array
 
-_BYTES_PER_RAY = 80
-_SHORTEST_DIRECTION = 1e-30
+_BYTES_PER_RAY = 80  # six float64 in, and up to seven float32 out
+_SHORTEST_DIRECTION = 1e-30  # anything shorter counts as zero, since it cannot safely be normalized
 
 
 def project(
@@ -183,7 +183,8 @@ class _Rays:
     def __init__(
         self, intercepts: ArrayLike, directions: ArrayLike, grid: Grid, basis: str, device: str, data: Array
     ) -> None:
-        self.grid, self.degree = grid, degree_of(basis)
+        self.grid = grid
+        self.degree = degree_of(basis)
         given = {
             "intercepts": finite_array("intercepts", intercepts),
             "directions": finite_array("directions", directions),
@@ -220,7 +221,8 @@ class _Rays:
     def spread(self, values: Array) -> Array:
         require_shape("values", values, self.shape, "the shape of the rays")
         with self.backend.activate():
-            volume, flat = self.backend.xp.zeros(self.grid.shape, np.float32), values.reshape(-1)
+            volume = self.backend.xp.zeros(self.grid.shape, np.float32)
+            flat = values.reshape(-1)
             for batch in self._batches():
                 self._launch("backproject_rays", volume, batch, self.backend.asarray(flat[batch]))
             return like(volume, values)

@@ -15,20 +15,24 @@ from geograd.projector.views import view_projector
 
 def project_scan(volume: Array, views: Views, grid: Grid, basis: str, device: str, rows_first: bool = False) -> Array:
     """Projections [view, row, column]. With `rows_first` they lie in memory as [row, view, column]."""
-    degree, backend, (count, rows, cols) = degree_of(basis), choose_backend(device, volume), views.shape
+    degree = degree_of(basis)
+    backend = choose_backend(device, volume)
+    count, rows, cols = views.shape
     stack = empty_like(volume, (rows, count, cols)).swapaxes(0, 1) if rows_first else empty_like(volume, views.shape)
     with backend.activate():
         return view_projector(views, grid, degree, backend).project(volume, stack)
 
 
 def backproject_scan(stack: Array, views: Views, grid: Grid, basis: str, device: str) -> Array:
-    degree, backend = degree_of(basis), choose_backend(device, stack)
+    degree = degree_of(basis)
+    backend = choose_backend(device, stack)
     with backend.activate():
         require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
         return like(view_projector(views, grid, degree, backend).backproject(stack), stack)
 
 
 def scan_gradient(volume: Array, cotangent: Array, views: Views, grid: Grid, basis: str, device: str) -> np.ndarray:
-    degree, backend = degree_of(basis), choose_backend(device, volume, cotangent)
+    degree = degree_of(basis)
+    backend = choose_backend(device, volume, cotangent)
     with backend.activate():
         return view_projector(views, grid, degree, backend).gradient(volume, cotangent)

@@ -14,6 +14,10 @@ from geograd.geometry import Grid, Views
 from geograd.geometry.views import CENTRE
 
 Batch = tuple[slice, slice]  # of views and of rows
+_MOST_STRIPS = 2**15  # per batch, since each has 13 x 12 derivatives on the host
+# Steps of the central differences, in pixels. u and v take a smaller one, since the pixel's number multiplies it.
+_POSITION_STEP = 1e-2
+_PITCH_STEP = 1e-4
 
 
 def view_projector(views: Views, grid: Grid, degree: int, backend: Backend) -> FlatProjector | CurvedProjector:
@@ -28,12 +32,16 @@ class FlatProjector:
     """
 
     def __init__(self, views: Views, grid: Grid, degree: int, backend: Backend) -> None:
-        self.views, self.grid, self.degree, self.backend = views, grid, degree, backend
+        self.views = views
+        self.grid = grid
+        self.degree = degree
+        self.backend = backend
         self._lattice = arguments.lattice(grid)
         self._vectors = backend.asarray(views.vectors, "f8")
 
     def project(self, volume: Array, out: Array | None = None) -> Array:
-        xp, volume = self.backend.xp, self.backend.asarray(volume)
+        xp = self.backend.xp
+        volume = self.backend.asarray(volume)
         out = xp.empty(self.views.shape, np.float32) if out is None else out
         for batch in self._batches():
             block = xp.empty(out[batch].shape, np.float32)
@@ -49,14 +57,17 @@ class FlatProjector:
 
     def gradient(self, volume: Array, cotangent: Array) -> np.ndarray:
         """The derivative of <cotangent, projections> in each view's 12 numbers, on the host."""
-        volume, gradient = self.backend.asarray(volume), self.backend.xp.zeros((len(self.views), 12), np.float64)
+        volume = self.backend.asarray(volume)
+        gradient = self.backend.xp.zeros((len(self.views), 12), np.float64)
         for batch in self._batches():
             self._launch("view_gradient", volume, batch, self.backend.asarray(cotangent[batch]), gradient[batch[0]])
         return to_host(gradient)
 
     def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
         """The projections, and their derivatives [view, k, row, column] along `tangents[view, k]`."""
-        xp, volume, count = self.backend.xp, self.backend.asarray(volume), tangents.shape[1]
+        xp = self.backend.xp
+        volume = self.backend.asarray(volume)
+        count = tangents.shape[1]
         values = xp.empty(self.views.shape, np.float32)
         derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
         for views, rows in self._batches():
@@ -72,7 +83,8 @@ class FlatProjector:
     def _batches(self) -> Iterator[Batch]:
         count, rows, cols = self.views.shape
         lines = max(1, self.backend.rays_per_launch(max(self.grid.shape), bytes_per_ray=8) // cols)
-        step, band = max(1, lines // rows), min(rows, lines)
+        step = max(1, lines // rows)
+        band = min(rows, lines)
         for view in range(0, count, step):
             for row in range(0, rows, band):
                 yield slice(view, min(view + step, count)), slice(row, min(row + band, rows))
@@ -89,7 +101,10 @@ class CurvedProjector:
     """The same operations for cylindrical detectors, each column of which is a flat view one pixel wide."""
 
     def __init__(self, views: Views, grid: Grid, degree: int, backend: Backend) -> None:
-        self.views, self.grid, self.degree, self.backend = views, grid, degree, backend
+        self.views = views
+        self.grid = grid
+        self.degree = degree
+        self.backend = backend
 
     def project(self, volume: Array, out: Array | None = None) -> Array:
         out = self.backend.xp.empty(self.views.shape, np.float32) if out is None else out
@@ -103,14 +118,17 @@ class CurvedProjector:
 
     def gradient(self, volume: Array, cotangent: Array) -> np.ndarray:
         """As for flat detectors, with the radius as each view's 13th number."""
-        volume, gradient = self.backend.asarray(volume), np.empty((len(self.views), 13))
+        volume = self.backend.asarray(volume)
+        gradient = np.empty((len(self.views), 13))
         for batch, strips in self._batches():
             per_strip = strips.gradient(volume, self._to_strips(cotangent[batch])).reshape(-1, self.views.cols, 12)
             gradient[batch] = np.einsum("vci,vkci->vk", per_strip, _strip_derivatives(self.views[batch]))
         return gradient
 
     def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
-        xp, volume, count = self.backend.xp, self.backend.asarray(volume), tangents.shape[1]
+        xp = self.backend.xp
+        volume = self.backend.asarray(volume)
+        count = tangents.shape[1]
         values = xp.empty(self.views.shape, np.float32)
         derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
         for batch, strips in self._batches():
@@ -123,7 +141,7 @@ class CurvedProjector:
 
     def _batches(self) -> Iterator[tuple[slice, FlatProjector]]:
         _, rows, cols = self.views.shape
-        step = max(1, min(2**15 // cols, self.backend.rays_per_launch(1, bytes_per_ray=16) // (rows * cols)))
+        step = max(1, min(_MOST_STRIPS // cols, self.backend.rays_per_launch(1, bytes_per_ray=16) // (rows * cols)))
         for start in range(0, len(self.views), step):
             batch = slice(start, start + step)
             strips = Views(_strip_vectors(self.views[batch]), rows=1, cols=rows, cone=True)
@@ -149,7 +167,7 @@ def _strip_derivatives(views: Views) -> np.ndarray:
     numbers = np.column_stack([views.vectors.reshape(-1, 12), views.radius])
     pitch = views.pitch.min()
     derivatives = []
-    for step in np.diag([1e-2] * 6 + [1e-4] * 6 + [1e-2]) * pitch:
+    for step in np.diag([_POSITION_STEP] * 6 + [_PITCH_STEP] * 6 + [_POSITION_STEP]) * pitch:
         ahead, behind = (replace(views, vectors=n[:, :12], radius=n[:, 12]) for n in (numbers + step, numbers - step))
         derivatives.append((_strip_vectors(ahead) - _strip_vectors(behind)) / (2 * step.sum()))
     return np.stack(derivatives, axis=1)

@@ -25,6 +25,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
 _MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay in the cache
+_FILTER_REACH = 1.5  # detector widths past each edge that a filtered view is kept for; its tail is faint by then
+_LEAST_DEPTH = 1e-9  # keeps a corner level with the source from dividing by zero
 
 
 def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, progress: bool, device: str) -> Array:
@@ -70,10 +72,11 @@ def _columns_under(grid: Grid, views: Views) -> tuple[int, int]:
     corners = grid.centre + np.array(list(itertools.product((-0.5, 0.5), repeat=grid.ndim))) * grid.extent
     points = np.column_stack([corners, np.zeros((len(corners), 3 - grid.ndim)), np.ones(len(corners))])
     mapped = points @ views.matrices().transpose(0, 2, 1)
-    places = mapped[..., 0] / np.maximum(mapped[..., 2], 1e-9) + (views.cols - 1) / 2
+    places = mapped[..., 0] / np.maximum(mapped[..., 2], _LEAST_DEPTH) + (views.cols - 1) / 2
     if (mapped[..., 2] <= 0).any():  # the grid reaches behind the source
         places = np.array([-np.inf, np.inf])
-    first, last = np.clip([places.min() - 1, places.max() + 2], -1.5 * views.cols, 2.5 * views.cols).astype(int)
+    limits = (-_FILTER_REACH * views.cols, (1 + _FILTER_REACH) * views.cols)
+    first, last = np.clip([places.min() - 1, places.max() + 2], *limits).astype(int)
     return int(first), int(last)
 
 

@@ -31,7 +31,8 @@ def widened(views: Views) -> tuple[Views, int]:
 
 def preweight(stack: Array, views: Views, out: np.ndarray, first: int, theirs: Callable[[int], np.ndarray]) -> None:
     """Fill `out` from column `first` on. `theirs` gives the toolbox's own counterpart of `FdkWeights`."""
-    ours, columns = FdkWeights(views, Orbit.of(views)), slice(first, first + views.cols)
+    ours = FdkWeights(views, Orbit.of(views))
+    columns = slice(first, first + views.cols)
     for view in range(len(views)):
         image = to_host(finite_array("projections", stack[view]))
         out[view, :, columns] = image * ours.of(slice(view, view + 1))[0] / theirs(view)[:, columns]

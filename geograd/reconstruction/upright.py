@@ -13,7 +13,8 @@ from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
 
 _TOLERATED_ROLL = np.radians(2)  # below this, interpolation would cost more than it mends
-_WIDEST_FAN = np.radians(65)  # to either side
+_WIDEST_FAN = np.radians(65)  # to either side; the flat detector grows with its tangent
+_ROUNDING = 1e-6  # pixels by which a corner may pass the edge without adding a row or column
 
 
 class Upright:
@@ -26,7 +27,8 @@ class Upright:
                 raise ValueError("FDK needs a curved detector to bend round the axis of rotation, not along it")
             views = views.transposed()
         self._given = self.views = views
-        u, v = views.u, views.v
+        u = views.u
+        v = views.v
         rolled = np.median(np.abs(dot(u, orbit.axis)) / np.linalg.norm(u, axis=1)) > _TOLERATED_ROLL and views.rows > 2
         if not rolled and views.radius is None:
             return
@@ -39,7 +41,7 @@ class Upright:
         if views.radius is not None and dot(unit(directions), views.normal[:, None]).min() < np.cos(_WIDEST_FAN):
             raise ValueError("FDK takes curved detectors with a fan of up to 130°")
         reach = np.abs(flat.locate(intercepts + directions)).max(axis=(0, 1))
-        cols, rows = np.ceil(reach - (np.array([views.cols, views.rows]) - 1) / 2 - 1e-6).astype(int).tolist()
+        cols, rows = np.ceil(reach - (np.array([views.cols, views.rows]) - 1) / 2 - _ROUNDING).astype(int).tolist()
         self.views = replace(flat, rows=views.rows + 2 * rows, cols=views.cols + 2 * cols)
 
     def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
@@ -50,8 +52,10 @@ class Upright:
             raise ValueError(f"projections contains NaN or infinity, first in view {batch.start + np.argmin(finite)}")
         if self.views is self._given:
             return images
-        xp, (count, rows, cols) = backend.xp, images.shape
-        new, old = self.views[batch], self._given[batch]
+        xp = backend.xp
+        count, rows, cols = images.shape
+        new = self.views[batch]
+        old = self._given[batch]
         # Each new column lies along an old one, so two of its points place the rest.
         base, above = (old.locate(new.columns() + row * new.v[:, None]) for row in (0, 1))
         col = np.clip(base[..., 0] + (cols - 1) / 2, -1, cols)[:, None]
@@ -60,7 +64,9 @@ class Upright:
         framed = xp.zeros((count, rows + 3, cols + 3), np.float32)
         framed[:, 1 : rows + 1, 1 : cols + 1] = images
         corner = (np.arange(count)[:, None, None] * (rows + 3) + np.floor(row) + 1) * (cols + 3) + np.floor(col) + 1
-        index, down, across = backend.asarray(corner, "i8"), backend.asarray(row % 1), backend.asarray(col % 1)
+        index = backend.asarray(corner, "i8")
+        down = backend.asarray(row % 1)
+        across = backend.asarray(col % 1)
         upper, lower = (
             framed.take(start) * (1 - across) + framed.take(start + 1) * across for start in (index, index + cols + 3)
         )
