@@ -99,6 +99,10 @@ class Pool(Generic[Local]):
                 raise answer.error()
         return answers
 
+    def broadcast(self, function: Callable[..., T], *shared: Any) -> list[T]:
+        """`function(local, *shared)` from every rank."""
+        return self.map(_without_part, [None] * self.ranks.size, function, *shared)
+
     def serve(self) -> None:
         while (call := self.ranks.comm.bcast(None)) is not None:
             function, shared = call
@@ -125,6 +129,10 @@ class _Failure:
 
     def error(self) -> BaseException:
         return self.kind(self.message)
+
+
+def _without_part(local: Any, _: None, function: Callable[..., T], *shared: Any) -> T:
+    return function(local, *shared)
 
 
 def _outcome(work: Callable[[], Any]) -> tuple[Any, BaseException | None]:

@@ -12,7 +12,9 @@ DETECTOR = np.dtype([("centre_row", "f8"), ("views", "i4"), ("rows", "i4"), ("co
 
 def lattice(grid: Grid) -> np.ndarray:
     """An image is a volume of one slice, whose position along z no kernel reads."""
-    origin, spacing, size = (*grid.origin, 0)[:3], (*grid.spacing, 1)[:3], (*grid.shape[::-1], 1)[:3]
+    origin = (*grid.origin, 0)[:3]
+    spacing = (*grid.spacing, 1)[:3]
+    size = (*grid.shape[::-1], 1)[:3]
     return np.array([(origin, spacing, size, 0)], LATTICE)
 
 

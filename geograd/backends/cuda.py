@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 from geograd.arrays import Array, on_gpu
 
 BLOCK = 128
+_POINTS_PER_THREAD = 64  # in the focus gradient, so that a block's reduction is a small part of its work
 _KERNELS = Path(__file__).parents[1] / "kernels"
 _CELLS_PER_LAUNCH = 2**31
 
@@ -28,7 +29,8 @@ def source() -> str:
 
 
 def options(dim: int, degree: int) -> tuple[str, ...]:
-    return "--std=c++17", f"-DGG_DIM={dim}", f"-DGG_DEGREE={degree}", f"-DGG_BLOCK={BLOCK}"
+    macros = {"DIM": dim, "DEGREE": degree, "BLOCK": BLOCK, "POINTS_PER_THREAD": _POINTS_PER_THREAD}
+    return "--std=c++17", *(f"-DGG_{name}={value}" for name, value in macros.items())
 
 
 @cache
@@ -102,6 +104,10 @@ class CudaBackend:
 def _block_count(kernel: str, arguments: tuple[Any, ...]) -> int:
     if kernel == "backproject_voxels":
         return -(-int(arguments[0].size) // BLOCK)
+    if kernel == "power_sums":
+        return -(-int(arguments[1]) // BLOCK)
+    if kernel == "power_sums_gradient":
+        return int(arguments[3][0]["views"]) * -(-int(arguments[1]) // (BLOCK * _POINTS_PER_THREAD))
     if "ray" in kernel:
         return -(-int(arguments[4]) // BLOCK)
     detector = arguments[3][0]

@@ -10,6 +10,7 @@ from geograd.backends import Backend, CpuBackend, require_memory
 from geograd.calibration.joint.schedule import Budget
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
+from geograd.calibration.resources import Resources
 from geograd.distributed import Ranks
 from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
@@ -30,9 +31,9 @@ def plan_budget(request: Request, unknowns: Unknowns, backend: Backend) -> Budge
 
 
 def read_scan(
-    request: Request, binning: tuple[int, int], ranks: Ranks, report: Callable[[float], None]
-) -> Radiographs | None:
-    """Every rank's views, on rank 0."""
+    request: Request, binning: tuple[int, int], backend: Backend, ranks: Ranks, report: Callable[[float], None]
+) -> tuple[Radiographs | None, Resources]:
+    """All the views, on rank 0 alone; and this rank's own."""
     total = len(request.views)
     counts = ranks.allgather(request.stack.shape[0])
     if all(count == total for count in counts):
@@ -46,5 +47,7 @@ def read_scan(
     reader = ViewReader(request.stack, request.weights, views)
     samples = ranks.allgather(ranks.run(lambda: reader.sample(total, first)))
     faults = ranks.run(lambda: PixelFaults.find(np.array([view for sample in samples for view in sample])))
-    parts = ranks.gather(ranks.run(lambda: read_binned(reader, faults, binning, report)))
-    return ranks.run(lambda: normalize(Images.join(parts)) if parts else None)
+    images = ranks.run(lambda: read_binned(reader, faults, binning, report))
+    parts = ranks.gather(images)
+    radiographs = ranks.run(lambda: normalize(Images.join(parts)) if parts else None)
+    return radiographs, Resources(backend, slice(first, first + len(views)), images, reader, faults)

@@ -9,6 +9,8 @@ import numpy as np
 from geograd.geometry.views import Views
 
 _SNAP = np.cos(np.radians(2))  # an axis this close to z is z, blurred by per-view errors
+_ALIGNED = 0.5  # a mean cosine that two directions reach only if they turn together
+_OFF_PATH = 0.2  # of the rays' spread, along the detector's axis of rotation: more than shifts of the detector explain
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -34,13 +36,14 @@ class Orbit:
         """`near` stands in for the axis's position where the views leave it open."""
         u = unit(views.u)
         v = unit(views.v)
-        forward = views.normal if views.cone else unit(views.beam)
-        axis = _steadiest_direction([u, v, forward], fallback=v[0])
+        axis, forward = _axis_and_forward(views)
         sideways = np.cross(axis, forward)
         along_axis = np.linalg.norm(sideways, axis=1, keepdims=True) < 1e-6
         sideways = unit(np.where(along_axis, u - dot(u, axis)[:, None] * axis, sideways))
-        across_rows = bool(np.abs(dot(sideways, v)).mean() > np.abs(dot(sideways, u)).mean())
-        sideways *= np.where(dot(sideways, v if across_rows else u) < 0, -1, 1)[:, None]
+        across_rows = bool(abs(dot(sideways, v).mean()) > max(abs(dot(sideways, u).mean()), _ALIGNED))
+        # A detector that does not turn with the beam has no side of its own, so the first view's decides.
+        towards = dot(sideways, v if across_rows else u)
+        sideways *= -1 if (towards.mean() if abs(towards.mean()) > _ALIGNED else towards[0]) < 0 else 1
         azimuth = np.unwrap(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
         near = np.zeros(3) if near is None else near
         return cls(axis, _axis_point(views, axis, sideways, near), azimuth, sideways, across_rows)
@@ -56,6 +59,12 @@ class Orbit:
     def axis_pixel(self, views: Views) -> float:
         """Where the axis typically appears, across the detector from its centre."""
         return float(np.median(views.locate(self.pivots(views)[:, None])[:, 0, int(self.across_rows)]))
+
+    def sideways_on_detector(self, views: Views) -> np.ndarray:
+        """(views, 2) unit steps in column and row, along which the object's image moves as it turns."""
+        pivots = self.pivots(views)
+        ends = np.stack([pivots, pivots + self.pixel_size(views).min() * self.sideways], axis=1)
+        return unit(np.diff(views.locate(ends), axis=1)[:, 0])
 
     def pixel_size(self, views: Views) -> np.ndarray:
         """The typical width of a column and of a row, scaled back to the axis."""
@@ -78,14 +87,31 @@ class Orbit:
         return angle, dot(start, sideways) * np.cos(angle) + dot(start, forward) * np.sin(angle)
 
 
-def _steadiest_direction(frame: list[np.ndarray], fallback: np.ndarray) -> np.ndarray:
-    """The direction along which the detector's axes vary least."""
+def _axis_and_forward(views: Views) -> tuple[np.ndarray, np.ndarray]:
+    """The axis, to which the rays keep their angle, and (views, 3) directions that turn about it with them."""
+    rays = unit(views.beam)
+    facing = views.normal if views.cone else rays
+    axis = _steadiest_direction([unit(views.u), unit(views.v), facing])
+    # A detector that turns with the rays shows the axis better than they do: over a short arc, and despite shifts.
+    path = rays - rays.mean(axis=0)
+    if axis is None or np.sum(dot(path, axis) ** 2) > _OFF_PATH**2 * np.sum(path**2) + 1e-12:
+        axis = _steadiest_direction([rays])
+        if axis is None:  # the rays keep to a line at most, as in linear tomosynthesis
+            axis = np.cross(rays[0], rays[np.argmin(dot(rays, rays[0]))])
+            axis = unit(axis if np.linalg.norm(axis) > 1e-6 else views.v[0])
+    if abs(axis[2]) > _SNAP:
+        axis = np.array([0.0, 0.0, 1.0])
+    axis = axis * np.sign(axis[np.argmax(np.abs(axis))])
+    faces_axis = dot(unit(np.cross(axis, facing)), unit(np.cross(axis, rays))).mean() > _ALIGNED
+    lies_flat = np.abs(dot(facing, axis)).mean() > _SNAP
+    return axis, facing if faces_axis and not lies_flat else rays
+
+
+def _steadiest_direction(frame: list[np.ndarray]) -> np.ndarray | None:
+    """The direction along which these unit vectors vary least, if there is just one."""
     spread = np.concatenate([vectors - vectors.mean(axis=0) for vectors in frame])
     variances, directions = np.linalg.eigh(spread.T @ spread / len(spread))
-    axis = directions[:, 0] if variances[1] > 1e-12 else fallback
-    if abs(axis[2]) > _SNAP:
-        return np.array([0.0, 0.0, 1.0])
-    return axis * np.sign(axis[np.argmax(np.abs(axis))])
+    return directions[:, 0] if variances[1] > 1e-12 else None
 
 
 def _axis_point(views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray) -> np.ndarray:

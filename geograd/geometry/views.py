@@ -109,6 +109,10 @@ class Views:
                 vectors[:, index] = part
         return Views(vectors, size.get("rows", self.rows), size.get("cols", self.cols), self.cone, self.radius)
 
+    def with_images_shifted(self, shifts: np.ndarray) -> Views:
+        """The detectors moved so that their images move by (views, 2) columns and rows."""
+        return self.with_detector(centre=self.centre - shifts[:, :1] * self.u - shifts[:, 1:] * self.v)
+
     def translated(self, shifts: np.ndarray) -> Views:
         """Source and detector moved by one shift, or one per view."""
         return self.with_vectors(self.vectors + self.is_position * np.reshape(shifts, (-1, 1, 3)))

@@ -60,6 +60,15 @@ GG_INLINE void write_where(Mask on, float* data, Index at, Real value) {
     if (on) data[at] = value;
 }
 
+// The 2 x 2 pixels from `at` on. The row must go on for two more, which the vector builds may read.
+GG_INLINE void read_square(const float* data, Index at, int stride, Real (&patch)[2][2]) {
+    GG_UNROLL for (int j = 0; j < 2; ++j) GG_UNROLL for (int i = 0; i < 2; ++i)
+        patch[j][i] = read_one(data + at + j * stride + i);
+}
+
+GG_INLINE Real load_packet(const float* data) { return read_one(data); }
+
 // Lane i reads element i * stride, for the first `count` lanes.
 GG_INLINE Wide load(const double* data, int /* stride */, int /* count */) { return *data; }
 GG_INLINE float lane_of(Real a, int) { return a; }
+GG_INLINE float sum_of_lanes(Real a) { return a; }

@@ -1,5 +1,5 @@
 // The CUDA launchers: one ray per thread, with a row's neighbouring pixels in a warp.
-// GG_DIM, GG_DEGREE and GG_BLOCK (threads per block, a power of two) come as -D options.
+// GG_DIM, GG_DEGREE, GG_BLOCK (threads per block, a power of two) and GG_POINTS_PER_THREAD come as -D options.
 
 #include "types.h"
 #include "lanes_scalar.h"
@@ -11,6 +11,7 @@
 #include "rays.h"
 #include "workers.h"
 #include "fdk.h"
+#include "focus.h"
 
 // Asking for one resident block keeps the compiler from spilling registers to fit more.
 #define GG_KERNEL extern "C" __global__ void __launch_bounds__(GG_BLOCK, 1)
@@ -33,6 +34,20 @@ struct Pixel {
         exists = number < pixels;
     }
 };
+
+// Adds each of the 12 numbers, summed over the block's threads, to `target`. Every thread must get here.
+GG_INLINE void add_block_sums(const float (&sums)[12], double* target) {
+    __shared__ float partial[12][GG_BLOCK];
+    GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] = sums[i];
+    __syncthreads();
+    for (unsigned half = GG_BLOCK / 2; half > 0; half /= 2) {
+        if (threadIdx.x < half) {
+            GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] += partial[i][threadIdx.x + half];
+        }
+        __syncthreads();
+    }
+    if (threadIdx.x < 12) atomicAdd(target + threadIdx.x, double(partial[threadIdx.x][0]));
+}
 
 GG_KERNEL project_rays(
     const float* __restrict__ volume, Lattice lattice, const double* __restrict__ intercepts,
@@ -85,7 +100,6 @@ GG_KERNEL view_jacobian(
 GG_KERNEL view_gradient(
     const float* __restrict__ volume, Lattice lattice, const double* __restrict__ vectors, Detector detector,
     const float* __restrict__ cotangent, double* __restrict__ gradient) {
-    __shared__ float partial[12][GG_BLOCK];
     const Pixel pixel(detector);
     float sums[12] = {};
     // Threads past the detector's end stay for the barriers.
@@ -93,15 +107,7 @@ GG_KERNEL view_gradient(
         const Viewed rays(vectors, detector, pixel.view, pixel.row, pixel.col);
         Chosen::view_gradient(volume, lattice, detector, rays, cotangent, sums);
     }
-    GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] = sums[i];
-    __syncthreads();
-    for (unsigned half = GG_BLOCK / 2; half > 0; half /= 2) {
-        if (threadIdx.x < half) {
-            GG_UNROLL for (int i = 0; i < 12; ++i) partial[i][threadIdx.x] += partial[i][threadIdx.x + half];
-        }
-        __syncthreads();
-    }
-    if (threadIdx.x < 12) atomicAdd(gradient + 12LL * pixel.view + threadIdx.x, double(partial[threadIdx.x][0]));
+    add_block_sums(sums, gradient + 12LL * pixel.view);
 }
 
 GG_KERNEL backproject_voxels(
@@ -110,4 +116,32 @@ GG_KERNEL backproject_voxels(
     const long long line = thread_number() / lattice.size[0];
     if (line >= (long long)lattice.size[1] * lattice.size[2]) return;
     backproject_voxel_packet(volume, lattice, line, int(thread_number() % lattice.size[0]), matrices, detector, images);
+}
+
+GG_KERNEL power_sums(
+    const float* __restrict__ points, long long count, const float* __restrict__ matrices, Detector detector,
+    const float* __restrict__ images, float* __restrict__ sums) {
+    if (thread_number() >= count) return;
+    float own[kPowers] = {};
+    for (int view = 0; view < detector.views; ++view) {
+        float matrix[12];
+        read_matrix(matrices, view, matrix);
+        ImageSample(points + thread_number(), count, matrix, detector, image_of(images, detector, view)).add_powers(own);
+    }
+    GG_UNROLL for (int k = 0; k < kPowers; ++k) sums[k * count + thread_number()] = own[k];
+}
+
+// Each view has its own run of blocks, and each thread GG_POINTS_PER_THREAD points.
+GG_KERNEL power_sums_gradient(
+    const float* __restrict__ points, long long count, const float* __restrict__ matrices, Detector detector,
+    const float* __restrict__ images, const float* __restrict__ cotangent, double* __restrict__ gradient) {
+    constexpr long long kPerBlock = GG_BLOCK * GG_POINTS_PER_THREAD;
+    const long long blocks = (count + kPerBlock - 1) / kPerBlock, first = blockIdx.x % blocks * kPerBlock;
+    const int view = int(blockIdx.x / blocks);
+    float matrix[12], sums[12] = {};
+    read_matrix(matrices, view, matrix);
+    for (long long i = first + threadIdx.x; i < count && i < first + kPerBlock; i += GG_BLOCK)
+        ImageSample(points + i, count, matrix, detector, image_of(images, detector, view))
+            .add_gradient(cotangent + i, count, sums);
+    add_block_sums(sums, gradient + 12LL * view);
 }

@@ -7,12 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from geograd.geometry import Orbit
 from geograd.numerics.separable import along_axes, gaussian_resampler
 from geograd.preprocessing.reading import Images
 
 _THUMBNAIL = 40  # pixels along the longer side
 _AIR_BAND = 0.1  # of the range: how near to a view's extreme air lies
 _AIR_SLOPE = 0.75  # ranges per detector width, which air stays below
+_RISE_BAND = 0.4  # of the range: up to here, the slope beside the air is measured
+_ABRUPT = 6  # times the air's slope. Round a smooth extreme, the ratio is three to four
+_AGREEING_VIEWS = 5
+_LEAST_AIR = 0.01  # of all pixels
+_POSITIVE_ODDS = 2  # line integrals are positive, so a bright ground needs this many times the area to be believed
+_FURTHEST_AIR = 3  # ranges from the data, beyond which zero is not air but an offset
+_RAW_LEVEL = 0.9  # of the range: counts cannot fall below zero, so their air lies at least about this high
+RIM = 0.15  # of the range: where a view's edge passes this, the object is cut off,
+_OFTEN = 0.1  # and the scan counts as truncated if that is so in this share of the views
+_BLANK = 0.01  # of the typical contrast
+_NEIGHBOURHOOD = 15  # views
 _CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours'
 
 
@@ -25,26 +37,29 @@ class Radiographs:
     bad_views: np.ndarray  # a mask
     truncated: np.ndarray  # (2, 2): whether the object runs off the first and last row, and column
 
+    def is_whole_across(self, orbit: Orbit) -> bool:
+        """Whether the views show the object from side to side."""
+        return not self.truncated[1 - orbit.across_rows].any()
+
     @property
     def looks_raw(self) -> bool:
         """A dark object on a bright ground, as before the logarithm."""
-        return self.has_air and self.gain < 0 and float(np.median(self.air)) > -0.9 * self.gain
+        return self.has_air and self.gain < 0 and float(np.median(self.air)) > -_RAW_LEVEL * self.gain
 
 
 def normalize(images: Images) -> Radiographs:
     """Rescales `images` in place."""
     small, usable = _thumbnails(images)
     bad = _bad_views(small, usable)
-    low, high = small.min(axis=(1, 2), keepdims=True), small.max(axis=(1, 2), keepdims=True)
+    low = small.min(axis=(1, 2))
+    high = small.max(axis=(1, 2))
     span = float(np.median((high - low)[~bad])) if not bad.all() else 0.0
     if not span > 1e-6 * float(np.median(np.abs(high))):
         raise ValueError("projections show no object: the views are flat, or all their pixels have weight zero")
 
-    slopes = [np.gradient(small, axis=axis) * max(small.shape[1:]) for axis in (1, 2) if small.shape[axis] > 3]
-    flat = usable & ~bad[:, None, None] & (sum(slope**2 for slope in slopes) < (_AIR_SLOPE * span) ** 2)
-    below, above = (_touching_sides(flat & (np.abs(small - end) < _AIR_BAND * span)) for end in (low, high))
-    sign, air = (-1, above) if above.sum() > 2 * below.sum() else (1, below)
-    has_air = bool(air.mean() > 0.01)
+    below, above = (_air(sign * small / span, usable & ~bad[:, None, None]) for sign in (1, -1))
+    sign, air = (-1, above) if above.sum() > _POSITIVE_ODDS * below.sum() else (1, below)
+    has_air = bool(air.mean() > _LEAST_AIR)
     if has_air:
         known = np.flatnonzero(air.sum(axis=(1, 2)) >= min(2, air.sum(axis=(1, 2)).max()))
         level = np.interp(np.arange(len(small)), known, [np.median(small[view][air[view]]) for view in known])
@@ -52,9 +67,10 @@ def normalize(images: Images) -> Radiographs:
         # Without air, zero is the best guess at it, unless the data lie implausibly far from there.
         sign = -1 if float(np.median(low + high)) < 0 else 1
         nearest = float(np.median(low if sign > 0 else high))
-        level = np.full(len(small), np.clip(0, nearest - 3 * span, nearest + 3 * span))
+        level = np.full(len(small), np.clip(0, nearest - _FURTHEST_AIR * span, nearest + _FURTHEST_AIR * span))
 
-    values, weights = images.values, images.weights
+    values = images.values
+    weights = images.weights
     values -= level[:, None, None].astype(np.float32)
     values *= np.float32(sign / span)
     if bad.any():
@@ -64,8 +80,29 @@ def normalize(images: Images) -> Radiographs:
         weights /= weights.max()
     scaled = (sign * (small - level[:, None, None]) / span * usable)[~bad]
     rims = [[np.take(scaled, end, axis).max(axis=1) for end in (0, -1)] for axis in (1, 2)]
-    truncated = np.array([[np.mean(rim > 0.15) > 0.1 for rim in pair] for pair in rims]) | (not has_air)
+    truncated = np.array([[np.mean(rim > RIM) > _OFTEN for rim in pair] for pair in rims]) | (not has_air)
     return Radiographs(replace(images, weights=weights), has_air, sign * span, level, bad, truncated)
+
+
+def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Where thumbnails of a range of about one show air, if the object is positive.
+
+    Air is level ground at the bottom of a view's range, that reaches a corner and ends at a steep rise.
+    The top of a smooth body, or its thinnest part, is level too, but steepens only gradually.
+    """
+    slope = np.sqrt(sum(np.gradient(small, axis=axis) ** 2 for axis in (1, 2) if small.shape[axis] > 3))
+    slope = np.broadcast_to(slope * max(small.shape[1:]), small.shape)
+    height = small - small.min(axis=(1, 2), keepdims=True)
+    ground = _touching_sides(usable & (slope < _AIR_SLOPE) & (height < _AIR_BAND))
+    rise = usable & (height > _AIR_BAND) & (height < _RISE_BAND)
+    steep = np.array([view[mask].mean() if mask.any() else np.inf for view, mask in zip(slope, rise, strict=True)])
+    level = np.array(
+        [np.median(view[mask]) if mask.any() else np.inf for view, mask in zip(slope, ground, strict=True)]
+    )
+    ends_abruptly = steep > _ABRUPT * level
+    # Noise lets a few views of any scan pass, or fail.
+    ends_abruptly = ndimage.median_filter(ends_abruptly.astype(np.uint8), _AGREEING_VIEWS, mode="reflect") > 0
+    return ground & ends_abruptly[:, None, None]
 
 
 def _thumbnails(images: Images) -> tuple[np.ndarray, np.ndarray]:
@@ -81,16 +118,18 @@ def _thumbnails(images: Images) -> tuple[np.ndarray, np.ndarray]:
         return small, np.ones(small.shape, bool)
     present = images.weights > 0
     cover = along_axes(matrices, present.astype(np.float32))
-    small, usable = along_axes(matrices, images.values * present) / np.maximum(cover, 1e-6), cover > 0.5
+    small = along_axes(matrices, images.values * present) / np.maximum(cover, 1e-6)
+    usable = cover > 0.5
     mean = (small * usable).sum(axis=(1, 2), keepdims=True) / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1)
     return np.where(usable, small, mean), usable
 
 
 def _bad_views(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    contrast, present = small.std(axis=(1, 2)), usable.any(axis=(1, 2))
+    contrast = small.std(axis=(1, 2))
+    present = usable.any(axis=(1, 2))
     # A run of blank views can be longer than any window, but has next to no contrast at all.
-    good = present & (contrast > 0.01 * np.median(contrast[present] if present.any() else 0))
-    around = ndimage.median_filter(contrast[good], 15, mode="reflect")
+    good = present & (contrast > _BLANK * np.median(contrast[present] if present.any() else 0))
+    around = ndimage.median_filter(contrast[good], _NEIGHBOURHOOD, mode="reflect")
     good[good] = (contrast[good] * _CONTRAST_JUMP > around) & (contrast[good] < _CONTRAST_JUMP * around)
     return ~good
 

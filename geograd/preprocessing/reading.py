@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from geograd.arrays import Array, to_host
 from geograd.geometry.views import Views, centred
 from geograd.preprocessing.faults import PixelFaults
 
-_PIXELS_PER_BATCH = 2**21
+_PIXELS_PER_BATCH = 2**19
 _SAMPLED_VIEWS = 24  # enough for a median over views to show the detector, not the object
 
 
@@ -35,6 +35,20 @@ class Images:
         centre = views.centre + self.cols.mean() * views.u + self.rows.mean() * views.v
         return views.with_detector(centre, width * views.u, height * views.v, rows=len(self.rows), cols=len(self.cols))
 
+    def binned(self, binning: tuple[int, int]) -> Images:
+        """Averaged over blocks of rows and columns. A block with a gap in it gets no weight."""
+        if binning == (1, 1):
+            return self
+        rows, cols = _bin_places((self.rows, self.cols), binning)
+        values = np.empty((len(self.values), len(rows), len(cols)), np.float32)
+        weights = None if self.weights is None else np.empty_like(values)
+        for batch in batches(self.values.shape):
+            values[batch] = _bin(self.values[batch], binning)
+            if weights is not None and self.weights is not None:
+                whole = _bin((self.weights[batch] == 0).astype(np.float32), binning) == 0
+                weights[batch] = _bin(self.weights[batch], binning) * whole
+        return Images(values, weights, rows, cols, self.infinite)
+
     @classmethod
     def join(cls, parts: list[Images]) -> Images:
         if len(parts) == 1:
@@ -53,12 +67,20 @@ class ViewReader:
     stack: Array
     weights: Array | None  # broadcast to the stack's shape
     views: range
+    window: tuple[slice, slice] | None = None  # of rows and columns, if not all are wanted
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the rows and the columns that are read, counted from the detector's centre."""
+        rows, cols = self.window or (slice(None), slice(None))
+        return centred(self.stack.shape[1])[rows], centred(self.stack.shape[2])[cols]
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
         """A float32 copy of these views, with NaN at each pixel that cannot be used, and their weights."""
+        window = (slice(None), *(self.window or ()))
         with np.errstate(over="ignore"):
-            values = to_host(self.stack[start:stop]).astype(np.float32, order="C")
-        weights = None if self.weights is None else to_host(self.weights[start:stop]).astype(np.float32)
+            values = to_host(self.stack[start:stop][window]).astype(np.float32, order="C")
+        weights = None if self.weights is None else to_host(self.weights[start:stop][window]).astype(np.float32)
         if not np.isfinite(values.sum(dtype=np.float64) if np.isfinite(values.min()) else np.nan):
             missing = np.isnan(values) if weights is None else np.isnan(values) & (weights > 0)
             if missing.any():
@@ -77,26 +99,21 @@ class ViewReader:
         wanted = np.unique(np.linspace(0, total - 1, _SAMPLED_VIEWS).round().astype(int)) - first + self.views.start
         return [self.read(view, view + 1)[0][0] for view in wanted.tolist() if view in self.views]
 
-    def batches(self) -> Iterator[tuple[int, int]]:
-        step = max(1, _PIXELS_PER_BATCH // (self.stack.shape[1] * self.stack.shape[2]))
-        return ((start, min(start + step, self.views.stop)) for start in self.views[::step])
-
 
 def read_binned(
     reader: ViewReader, faults: PixelFaults, binning: tuple[int, int], report: Callable[[float], None] = lambda _: None
 ) -> Images:
     """The reader's views, mended and averaged over blocks of `binning` rows and columns."""
-    rows, cols = (
-        _bin(centred(count)[None], (1, step))[0] for count, step in zip(reader.stack.shape[1:], binning, strict=True)
-    )
+    rows, cols = _bin_places(reader.places, binning)
+    if reader.window is not None:
+        faults = replace(faults, dead=faults.dead[reader.window])
     values = np.empty((len(reader.views), len(rows), len(cols)), np.float32)
     weights = None
     infinite = 0
-    for start, stop in reader.batches():
-        block, given = reader.read(start, stop)
+    for target in batches((len(reader.views), *reader.stack.shape[1:])):
+        block, given = reader.read(reader.views.start + target.start, reader.views.start + target.stop)
         infinite += int(np.count_nonzero(np.isnan(block) if given is None else np.isnan(block) & (given > 0)))
         usable = faults.mend(block)
-        target = slice(start - reader.views.start, stop - reader.views.start)
         values[target] = _bin(block, binning)
         if given is not None or usable is not None:
             weights = np.ones_like(values) if weights is None else weights
@@ -105,6 +122,16 @@ def read_binned(
             weights[target] = _bin(weight, binning) * whole
         report(target.stop / len(values))
     return Images(values, weights, rows, cols, infinite)
+
+
+def batches(shape: tuple[int, ...]) -> list[slice]:
+    """Runs of views of a stack that are small enough to work on in the processor's cache."""
+    step = max(1, _PIXELS_PER_BATCH // (shape[1] * shape[2]))
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+
+
+def _bin_places(places: tuple[np.ndarray, np.ndarray], binning: tuple[int, int]) -> list[np.ndarray]:
+    return [_bin(line[None], (1, step))[0] for line, step in zip(places, binning, strict=True)]
 
 
 def _bin(block: np.ndarray, binning: tuple[int, int]) -> np.ndarray:

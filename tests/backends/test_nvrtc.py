@@ -49,7 +49,7 @@ def test_every_kernel_compiles_and_stays_in_registers(logs, variant):
     if variant not in logs:
         pytest.skip(f"this NVRTC has no sm_{variant[2]}")
     assert not logs[variant].startswith("FAILED"), logs[variant]
-    assert len(KERNELS) == 8
+    assert len(KERNELS) == 10
     assert local_bytes(logs[variant]) == dict.fromkeys(KERNELS, 0)
 
 

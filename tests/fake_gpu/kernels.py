@@ -22,7 +22,7 @@ class LaunchError(Exception):
 @cache
 def _build(source, options):
     bodies = re.findall(r"^GG_KERNEL (\w+)\((.*?)^}", source, re.M | re.S)
-    exports = "".join(f"EXPORT({name}, {int('__syncthreads' in body)})\n" for name, body in bodies)
+    exports = "".join(f"EXPORT({name}, {int('add_block_sums' in body)})\n" for name, body in bodies)
     with tempfile.TemporaryDirectory() as folder:
         library, header = Path(folder) / "kernels.so", Path(__file__).with_name("host_cuda.h")
         command = ["c++", "-O2", "-shared", "-fPIC", "-w", "-include", header, *options, "-xc++", "-", "-o", library]

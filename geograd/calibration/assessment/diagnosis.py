@@ -7,9 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from geograd.arrays import like, namespace
+from geograd.calibration.initialization.axis_search import FURTHEST
+from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.solver import JointFit
 from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry.misalignments import KINDS
 from geograd.geometry.orbit import dot
 from geograd.numerics.linear_algebra import inner
@@ -17,7 +21,9 @@ from geograd.preprocessing.normalization import Radiographs
 
 _POOR_FIT = 0.25  # the residual's size against the data's
 _UNPREDICTABLE = 0.35  # likewise, for views that the volume was not fitted to
-_EDGE = 0.47  # of the detector's width: an axis out there leaves no ray measured twice, and fits anything
+_MOSTLY_NOISE = 0.7  # likewise, for the noise: half of the energy
+_NOISE_IN_PREDICTION = 2  # times a view's own, since the volume brings the other views' noise with it
+_NOISE_VIEWS = 8  # in which the noise is measured
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
@@ -42,25 +48,36 @@ def about_data(radiographs: Radiographs) -> Iterator[str]:
         yield f"{radiographs.images.infinite} infinite pixels were left out."
 
 
-def about_fit(model: JointModel, fit: JointFit, on_bound: bool) -> Iterator[str]:
-    last = fit.levels[-1]
-    level = fit.problem.measurement
-    residual = last.history[-1]
-    if _prediction_error(model, fit) > _UNPREDICTABLE:
+def about_residual(model: JointModel, fit: JointFit) -> Iterator[str]:
+    """Noise is no fault of the geometry, so its share of the residual is allowed for."""
+    surprise, noise = _prediction_error(model, fit)
+    residual = fit.levels[-1].history[-1]
+    if noise > _MOSTLY_NOISE or surprise**2 - _NOISE_IN_PREDICTION * noise**2 > _UNPREDICTABLE**2:
         yield (
             "The views do not agree on any object: a volume fitted to most of them does not predict the rest. "
             "The data may be noise or an empty scan, and no value can be trusted."
         )
-    elif residual > _POOR_FIT:
+    elif residual**2 - _noise_share(model, fit.problem.measurement) ** 2 > _POOR_FIT**2:
         yield (
             f"The best fit leaves {residual:.0%} of the signal unexplained, so no value can be trusted. The data may "
             "be noise, or the geometry wrong in a way that `free` does not cover."
         )
+
+
+def about_axis(model: JointModel, fit: JointFit) -> Iterator[str]:
     started = model.unknowns.orbit.axis_pixel(model.unknowns.nominal) / fit.layout.schedule.width
-    if on_bound or abs(started) < _EDGE < abs(fit.layout.axis_share):
+    if abs(started) < FURTHEST < abs(fit.layout.axis_share):
         yield "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."
+
+
+def about_convergence(fit: JointFit) -> Iterator[str]:
+    last = fit.levels[-1]
     if last.movement > _UNSETTLED * last.factor:
         yield f"The fit did not converge: the geometry was still moving by {last.movement:.2g} pixels when it stopped."
+
+
+def about_views(model: JointModel, fit: JointFit) -> Iterator[str]:
+    level = fit.problem.measurement
     distrusted = level.sampling.chosen[level.weighting.view_trust < _DISTRUSTED]
     left_out = np.union1d(np.flatnonzero(model.radiographs.bad_views), distrusted)
     if left_out.size:
@@ -68,7 +85,15 @@ def about_fit(model: JointModel, fit: JointFit, on_bound: bool) -> Iterator[str]
         yield f"Views left out as masked, blank or unlike the rest, whose own values mean nothing: {listed}."
 
 
-def about_parameters(model: JointModel, fit: JointFit, errors: np.ndarray) -> Iterator[str]:
+def about_errors(unknowns: Unknowns, errors: np.ndarray) -> Iterator[str]:
+    """Names the parameters whose errors are over a pixel."""
+    yield from _undetermined(
+        [name for name, members, _ in _members(unknowns) if np.median(errors[members]) > _UNCERTAIN]
+    )
+
+
+def about_curvature(model: JointModel, fit: JointFit, errors: np.ndarray) -> Iterator[str]:
+    """Names the parameters that the joint fit hardly feels, or whose errors are large."""
     unknowns = model.unknowns
     level = fit.problem.measurement
     here = fit.linearization
@@ -76,25 +101,19 @@ def about_parameters(model: JointModel, fit: JointFit, errors: np.ndarray) -> It
     misfit = inner(here.residual, level.weigh(here.residual)) / used
     change = here.curvature.diagonal()
     travel = Motion(unknowns, unknowns.zeros()).metric.diagonal() * used / len(unknowns.nominal)
-    named = [(_label(g.name, g.component), np.arange(unknowns.size)[g.span], g.per_view) for g in unknowns.groups]
-    if unknowns.custom is not None:
-        custom = np.arange(unknowns.size)[unknowns.custom_span]
-        named += [(f"{unknowns.custom.name}[{i}]", custom[i : i + 1], False) for i in range(len(custom))]
     shifts = np.arange(unknowns.size)[unknowns.pose_span][:2]
     floor = max([_INVISIBLE * misfit / fit.levels[-1].factor ** 2, *(_SYMMETRIC * change[shifts] / travel[shifts])])
     # On views that are all alike, angles wander until they fit the grid's own error, which then passes for features.
     variation = level.data - level.data.mean(axis=0, keepdims=True)
     alike = inner(variation, level.weigh(variation)) < _ALIKE * misfit * used
     open_names = []
-    for name, members, per_view in named:
+    for name, members, per_view in _members(unknowns):
         # Noise gives the volume a texture, and with it a curvature that means nothing.
         invisible = change[members].sum() <= floor * travel[members].sum()
         limit = _NARROWED * max(here.prior.width[members[0]], _UNCERTAIN) if per_view else _UNCERTAIN
         if invisible or (alike and name in ("angle", "object_rotation z")) or np.median(errors[members]) > limit:
             open_names.append(name)
-    if open_names:
-        listed = _listed(open_names, 8)
-        yield f"The data do not determine {listed}: other values would fit as well. Consider freeing less."
+    yield from _undetermined(open_names)
 
 
 def about_direction(model: JointModel, fit: JointFit) -> Iterator[str]:
@@ -141,17 +160,48 @@ def starting_residual(model: JointModel, fit: JointFit) -> float:
     return level.relative(fit.problem.on(level).fit_volume(unknowns.zeros(), _QUICK_ITERATIONS))
 
 
-def _prediction_error(model: JointModel, fit: JointFit) -> float:
-    """The relative residual of every fourth view, on a volume fitted to the others."""
+def _prediction_error(model: JointModel, fit: JointFit) -> tuple[float, float]:
+    """The relative residual of every fourth view, on a volume fitted to the others; and that of their noise alone."""
     factor = fit.levels[1].factor
     chosen = fit.layout.schedule.views(factor / 2, every_view=False)
     if model.known is not None or len(chosen) < _FEWEST_TO_SPLIT:
-        return 0.0
+        return 0.0, 0.0
     fitted = model.problem(fit.layout, factor, np.delete(chosen, np.s_[1::4]), degree=1)
     fitted.fit_volume(model.unknowns.zeros(), _FRESH_ITERATIONS)
     held_out = model.problem(fit.layout, factor, chosen[1::4], degree=1)
     held_out.volume = fitted.volume
-    return held_out.measurement.relative(held_out.fit_volume(model.unknowns.zeros(), 0))
+    level = held_out.measurement
+    return level.relative(held_out.fit_volume(model.unknowns.zeros(), 0)), _noise_share(model, level)
+
+
+def _noise_share(model: JointModel, level: Level) -> float:
+    """The relative residual that independent noise, as strong as the images show, leaves at this level."""
+    images = model.radiographs.images
+    chosen = level.sampling.chosen
+    sample = images.values[chosen[:: 1 + len(chosen) // _NOISE_VIEWS]]
+    # Differences between views leave out a fixed pattern, and those between pixels most of the object.
+    bends = np.diff(np.diff(sample, axis=0), 2, axis=1 + int(np.argmax(sample.shape[1:])))
+    deviation = float(np.median(np.abs(bends))) / (0.6745 * np.sqrt(12)) if bends.size else 0.0  # if it is normal
+    noise = deviation * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
+    sampling = replace(level.sampling, chosen=np.arange(len(sample)))
+    blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)
+    tiled = namespace(blurred).concatenate([blurred] * -(-len(chosen) // len(sample)))[: len(chosen)]
+    return level.relative(0.5 * inner(tiled, level.weighting.within_views(tiled)))
+
+
+def _members(unknowns: Unknowns) -> list[tuple[str, np.ndarray, bool]]:
+    """Each component's label, its unknowns, and whether it is per view."""
+    indices = np.arange(unknowns.size)
+    named = [(_label(g.name, g.component), indices[g.span], g.per_view) for g in unknowns.groups]
+    if unknowns.custom is not None:
+        custom = indices[unknowns.custom_span]
+        named += [(f"{unknowns.custom.name}[{i}]", custom[i : i + 1], False) for i in range(len(custom))]
+    return named
+
+
+def _undetermined(names: list[str]) -> Iterator[str]:
+    if names:
+        yield f"The data do not determine {_listed(names, 8)}: other values would fit as well. Consider freeing less."
 
 
 def _listed(names: list[str], most: int) -> str:

@@ -10,8 +10,12 @@ import numpy as np
 from geograd.arrays import Placement, to_host
 from geograd.calibration.assessment import diagnosis
 from geograd.calibration.assessment.uncertainty import standard_errors
+from geograd.calibration.focus.solver import FocusFit
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.joint.solver import JointFit
+from geograd.calibration.joint.solver import JointFit, refit_volume
+from geograd.calibration.parameters.motion import least_motion
+from geograd.calibration.parameters.proposal import Proposal
+from geograd.calibration.parameters.replicates import replicate_errors
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.geometry import Grid
@@ -22,15 +26,28 @@ from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
 
 
-def assess(request: Request, model: JointModel, fit: JointFit, on_bound: bool) -> ScanRecord:
+def assess(
+    request: Request, model: JointModel, fit: JointFit, choice: Proposal | None = None, focus: FocusFit | None = None
+) -> ScanRecord:
+    """`choice` is the result, by default the joint fit's."""
     unknowns = model.unknowns
-    level_change = fit.point - fit.levels[-2].point
-    errors = standard_errors(fit.problem, fit.linearization, unknowns.per_view_sets(), level_change)
+    if choice is None or choice.point is fit.point:
+        errors = _joint_errors(unknowns, fit)
+        doubts = [*diagnosis.about_convergence(fit), *diagnosis.about_curvature(model, fit, errors)]
+    else:
+        point = least_motion(unknowns, choice.point, unknowns.prior_width())
+        errors = choice.errors if choice.errors is not None else _focus_errors(unknowns, focus)
+        doubts = list(diagnosis.about_errors(unknowns, errors))
+        fit = refit_volume(model, fit, point)
+    # Detail that comes into focus shows that the views agree on an object, whatever a coarse model makes of them.
+    is_confirmed = focus is not None and focus.is_confirmed
     warnings = [
         *diagnosis.about_data(model.radiographs),
         *diagnosis.about_direction(model, fit),
-        *diagnosis.about_fit(model, fit, on_bound),
-        *diagnosis.about_parameters(model, fit, errors),
+        *([] if is_confirmed else diagnosis.about_residual(model, fit)),
+        *diagnosis.about_axis(model, fit),
+        *diagnosis.about_views(model, fit),
+        *doubts,
     ]
     leaves_plane = any(len(KINDS[name].in_plane) < len(KINDS[name].components) for name in request.names)
     if unknowns.planar and request.grid.ndim == 3 and leaves_plane:
@@ -46,6 +63,16 @@ def assess(request: Request, model: JointModel, fit: JointFit, on_bound: bool) -
         grid=request.grid,
         imaging=_imaging(request, model, fit),
     )
+
+
+def _joint_errors(unknowns: Unknowns, fit: JointFit) -> np.ndarray:
+    return standard_errors(fit.problem, fit.linearization, unknowns.per_view_sets(), fit.point - fit.levels[-2].point)
+
+
+def _focus_errors(unknowns: Unknowns, focus: FocusFit | None) -> np.ndarray:
+    """They serve the given geometry too, which is chosen only where it is as sharp."""
+    assert focus is not None
+    return replicate_errors(unknowns, focus.point, focus.replicates)
 
 
 def _named(

@@ -6,17 +6,16 @@ import numpy as np
 
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
-from geograd.preprocessing.normalization import Radiographs
+from geograd.preprocessing.normalization import RIM, Radiographs
 
 _FAINT = 0.05  # of the data's range; the background would drag the centroids towards the middle
-_RIM = 0.15  # likewise: where a view's edge passes this, the object is cut off
 _FEWEST_VIEWS = 8  # twice the numbers that describe a steady track
 _LEVEL = 0.1  # the climb, in detector heights, and the sine of the lean, within which slices stay in view
 _MOSTLY = 0.5  # of the views, which must hold all of the object
 
 
-def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> tuple[np.ndarray, float] | None:
-    """(views, 2) pixels by which each image lies off a steady track, and the share of views that hold all the object.
+def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.ndarray | None:
+    """(views, 2) pixels by which each image lies off a steady track.
 
     The shifts include the axis's own offset. None if the object is cut off too often to tell.
     """
@@ -36,7 +35,7 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> tup
     found = np.column_stack(
         [np.array(p) @ at / np.maximum(np.sum(p, axis=1), 1e-9) for p, at in zip(profiles, places, strict=True)]
     )
-    whole = (rims < _RIM)[good].mean(axis=0)
+    whole = (rims < RIM)[good].mean(axis=0)
     # A long object's slices stay in view only if the beam neither climbs nor leans.
     climb = np.ptp(dot(orbit.pivots(views), orbit.axis)) / orbit.pixel_size(views)[1 - across]
     level = climb < _LEVEL * np.ptp(places[1 - across]) + 1 and np.abs(dot(unit(views.beam), orbit.axis)).max() < _LEVEL
@@ -51,4 +50,4 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> tup
     design = np.concatenate([slopes, np.broadcast_to(np.eye(2)[across, :, None], (len(views), 2, 1))], axis=2)
     used = np.outer(good, whole >= _MOSTLY)
     solution = np.linalg.lstsq(design[used], gaps[used], rcond=1e-3)[0]
-    return (gaps - slopes @ solution[:3]) * used, float(whole[across])
+    return (gaps - slopes @ solution[:3]) * used

@@ -1,73 +1,97 @@
-"""The global start: local steps cannot find an axis, or a view, that is far from its place."""
+"""Choosing a start among the proposals of every method that applies."""
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import find_peaks
 
-from geograd.calibration.initialization.centroids import centroid_shifts
-from geograd.calibration.initialization.opposite_rays import axis_shift
+from geograd.calibration.focus.model import FocusModel
+from geograd.calibration.focus.ranking import Rating, compare
+from geograd.calibration.initialization import proposals
+from geograd.calibration.initialization.axis_search import search_axis
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.proposal import GIVEN, Proposal
+from geograd.preprocessing.normalization import Radiographs
 
-_RANGE = 0.32  # of the detector's width, to either side
-_FURTHEST_AXIS = 0.45  # likewise, from its middle
-_MARGIN = 0.12  # likewise, round the grid, since a wrong axis spreads the object
-_WIDTH = 16  # pixels of the level that is searched
-_ITERATIONS = 10
-_LEAST_DEPTH = 0.05  # of a valley, in the logarithm of the loss
-_MISSED = 0.1  # the share of a shift that the unknowns may fail to make
-_STEADY = 0.25  # of the first level's pixel: scatter that local steps can take up
-_ALL_IN_VIEW = 0.95  # of the views; with fewer, the centroids' mean is biased
-_LEAST_ARC = 0.6 * np.pi  # below which a sinusoid can mimic a constant
+_LOG = logging.getLogger(__name__)
+# In standard errors of the contrast against a decoy:
+_TRUSTED = 3.0  # by which a rival must be sharper than a proposal that rests on a law, or on tracks
+_BENEFIT_OF_DOUBT = 1.5  # likewise for the given geometry, as long as no rival is
+_CLEAR = 3.0  # clearly sharp
+_IN_FOCUS = 6.0  # in the finest band: only a geometry within reach of the focus stage has this
+_KNOWN_RANGE = 0.35  # of the detector's width, to either side
+_KNOWN_WIDTH = 16  # pixels of the level on which a known volume is matched
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    point: np.ndarray
-    on_bound: bool = False  # whether a search ended at its limit
+class _Candidate:
+    proposal: Proposal
+    rating: Rating
+    margin: float
 
 
-def find_start(model: JointModel) -> Start:
-    """By the quickest method that applies."""
+def find_start(model: FocusModel, radiographs: Radiographs) -> Proposal:
+    """The most trusted proposal that no other is clearly sharper than."""
     unknowns = model.unknowns
-    views = unknowns.views(unknowns.zeros())
-    orbit = unknowns.orbit
-    across = int(orbit.across_rows)
-    motion = Motion(unknowns, unknowns.zeros())
-    per_pixel, missed = motion.imitate(np.tile(np.eye(2)[across], (len(views), 1)), unknowns.prior_width())
-    centroids = None if model.known else centroid_shifts(model.radiographs, views, orbit)
+    given = Proposal(GIVEN, unknowns.zeros())
+    per_pixel = proposals.axis_step(unknowns)
+    centroids = proposals.from_centroids(unknowns, radiographs, per_pixel)
+    opposite = proposals.from_opposite_rays(unknowns, radiographs, per_pixel)
+    tracked, chained = proposals.from_neighbours(unknowns, radiographs)
+    # Centroids align every view, but for the axis alone opposite rays are better.
+    trusted = [*centroids, *tracked, *opposite] if unknowns.per_view_sets() else [*opposite, *centroids, *tracked]
+    if not trusted and not chained and per_pixel is None:
+        return given
 
-    steady = False
-    if centroids is not None:
-        shifts, whole = centroids
-        steady = bool(shifts.std(axis=0).max() < _STEADY * model.layout(unknowns.zeros()).schedule.first_factor)
-        step, missed_views = motion.imitate(shifts, unknowns.prior_width())
-        if not steady and unknowns.per_view_sets() and missed_views < 3 * _MISSED:
-            return Start(step)
-    if missed > _MISSED:
-        return Start(unknowns.zeros())
-    shift = None if model.known else axis_shift(model.radiographs.images, views, orbit)
-    if shift is None and steady and whole > _ALL_IN_VIEW and np.ptp(orbit.azimuth) > _LEAST_ARC:
-        shift = float(np.median(shifts[:, across]))
-    return _search(model, per_pixel, orbit.axis_pixel(views)) if shift is None else Start(shift * per_pixel)
+    def rated(proposal: Proposal, margin: float) -> _Candidate:
+        return _Candidate(proposal, Rating(model, proposal.point), margin)
+
+    candidates = [
+        *(rated(each, _TRUSTED) for each in trusted),
+        rated(given, _BENEFIT_OF_DOUBT),
+        *(rated(each, 0) for each in chained),
+    ]
+    best = _most_trusted(candidates)
+    # The search can mistake a folded outline for focus, so it is kept from overruling a law that holds.
+    is_lawful = best.proposal in opposite or (
+        bool(centroids) and radiographs.is_whole_across(unknowns.orbit) and best.proposal is not given
+    )
+    if per_pixel is None or is_lawful:
+        return best.proposal
+    base = best.proposal.point
+    for binning in model.coarse_binnings:
+        if best.rating.clarity > (_CLEAR if best.margin == _TRUSTED else _IN_FOCUS):
+            break
+        shift = search_axis(model, binning, base, per_pixel)
+        candidates.append(rated(Proposal("the search for the axis", base + shift * per_pixel), 0))
+        best = _most_trusted(candidates)
+    return best.proposal
 
 
-def _search(model: JointModel, per_pixel: np.ndarray, centre: float) -> Start:
-    """The axis's shift under which a quick reconstruction explains the data best."""
-    layout = model.layout(model.unknowns.zeros())
-    width = layout.schedule.width
-    factor = max(width / _WIDTH, 1)
-    chosen = layout.schedule.views(factor, every_view=False)
-    problem = model.problem(layout, factor, chosen, degree=1, margin=_MARGIN * width)
-    steps = int(_RANGE * width / factor) + 1
-    shifts = factor * np.arange(-steps, steps + 1)
-    shifts = shifts[(np.abs(centre + shifts) < _FURTHEST_AXIS * width) | (shifts == 0)]
-    losses = [problem.on(problem.measurement).fit_volume(shift * per_pixel, _ITERATIONS) for shift in shifts]
-    # An axis far off leaves few rays measured twice, so the loss also falls towards both ends.
-    # The true place is the deepest valley between them.
-    valleys, shape = find_peaks(-np.log(np.maximum(losses, 1e-300)), prominence=_LEAST_DEPTH)
-    best = valleys[np.argmax(shape["prominences"])] if valleys.size else np.argmin(losses)
-    return Start(shifts[best] * per_pixel, len(shifts) > 2 and best in (0, len(shifts) - 1))
+def match_known_volume(model: JointModel) -> Proposal:
+    """The axis's shift under which a known volume explains the data best."""
+    unknowns = model.unknowns
+    per_pixel = proposals.axis_step(unknowns)
+    if per_pixel is None:
+        return Proposal(GIVEN, unknowns.zeros())
+    layout = model.layout(unknowns.zeros())
+    factor = max(layout.schedule.width / _KNOWN_WIDTH, 1)
+    problem = model.problem(layout, factor, layout.schedule.views(factor, every_view=False), degree=1)
+    steps = int(_KNOWN_RANGE * layout.schedule.width / factor)
+    points = np.outer(factor * np.arange(-steps, steps + 1), per_pixel)
+    return Proposal("the known volume", min(points, key=lambda point: problem.fit_volume(point, 0)))
+
+
+def _most_trusted(candidates: list[_Candidate]) -> _Candidate:
+    """The first that is within its margin of the sharpest."""
+    contrast, deviation = compare([candidate.rating for candidate in candidates])
+    top = int(np.argmax(contrast))
+    is_clear = contrast[top] > _CLEAR * deviation[top]
+    for candidate, value, doubt in zip(candidates, contrast, deviation, strict=True):
+        _LOG.debug("start from %s: contrast %.3f ± %.3f", candidate.proposal.method, value, doubt)
+        margin = 0 if is_clear and candidate.margin < _TRUSTED else candidate.margin
+        if contrast[top] - value <= margin * np.hypot(doubt, deviation[top]):
+            return candidate
+    return candidates[top]

@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd.calibration.joint.region import seen_box, support_box
+from geograd.calibration.joint.region import support_box
 from geograd.calibration.joint.sampling import Sampling
 from geograd.calibration.joint.schedule import GROWTH, Schedule
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Box, Grid, Views
+from geograd.geometry.field_of_view import seen_box
 from geograd.preprocessing.normalization import Radiographs
 
 _SHADOW_WIDTH = 48  # pixels of the images in which empty space is found

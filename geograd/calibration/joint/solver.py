@@ -19,7 +19,7 @@ from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
 from geograd.calibration.joint.region import extend
-from geograd.calibration.parameters.motion import Motion, least_motion
+from geograd.calibration.parameters.motion import Motion, least_motion, without_deformation
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import inner, rms
 
@@ -67,8 +67,13 @@ class JointFit:
         return self.levels[-1].point
 
 
-def fit_jointly(model: JointModel, start: np.ndarray, report: Callable[[float], None]) -> JointFit:
-    """`report` gets the share done."""
+def fit_jointly(
+    model: JointModel,
+    start: np.ndarray,
+    report: Callable[[float], None],
+    is_hopeless: Callable[[LevelFit], bool] = lambda _: False,
+) -> JointFit:
+    """`report` gets the share done. `is_hopeless` can end the fit after any level but the first."""
     layout = model.layout(start)
     factor = layout.schedule.first_factor
     if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
@@ -81,7 +86,7 @@ def fit_jointly(model: JointModel, start: np.ndarray, report: Callable[[float], 
         previous = levels[-1] if levels else None
         levels.append(_fit_level(model, layout, factor, previous, routine, motion, _within(report, 0.3 * share, share)))
         layout = layout.at_point(levels[-1].point)
-        if routine is _LAST:
+        if routine is _LAST or (routine is _MIDDLE and is_hopeless(levels[-1])):
             break
         layout = layout.with_support(factor)
         factor, is_last = layout.next_factor(factor, len(levels))
@@ -89,6 +94,19 @@ def fit_jointly(model: JointModel, start: np.ndarray, report: Callable[[float], 
     last = levels[-1]
     problem = model.about(last.problem, last.point)
     return JointFit(levels, layout, problem, _linearize(problem, last.point, last.prior_width, reweigh=False))
+
+
+def refit_volume(model: JointModel, fit: JointFit, point: np.ndarray) -> JointFit:
+    """`fit` with one more level, in which only the volume moves, for a geometry that was found otherwise."""
+    last = fit.levels[-1]
+    layout = model.layout(point).with_support(last.factor)
+    factor = last.factor
+    problem = model.problem(layout, factor)
+    _fit_volume(model, problem, _FIRST.volume_iterations)
+    width = model.unknowns.prior_width()
+    here = _linearize(problem, point, width, reweigh=True)
+    residual = problem.measurement.relative(problem.fit_volume(model.unknowns.zeros(), _FIRST.volume_iterations))
+    return JointFit([*fit.levels, LevelFit(factor, problem, point, width, 0.0, [residual])], layout, problem, here)
 
 
 def _fit_level(
@@ -128,6 +146,8 @@ def _fit_level(
 def _width_from_spread(unknowns: Unknowns, point: np.ndarray, factor: float) -> np.ndarray:
     """A prior that follows each per-view component's own spread, which keeps an aligned scan from drifting."""
     width = unknowns.prior_width()
+    # A drift that the data cannot see would widen the prior that alone holds it back.
+    point = without_deformation(unknowns, point)
     for members in unknowns.per_view_sets():
         spread = point[members].std() if unknowns.has_shared_shift else rms(point[members])
         width[members] = max(_PRIOR_SLACK * spread, _LEAST_WIDTH * factor)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.geometry import Views
 from geograd.numerics.linear_algebra import factorize
 
 _SAME_IMAGE = 2e-3  # pixels: far below any error that is measured
 _CORNER = 0.18  # of the field of view: a cube's corners there are as far out as the points of a typical object
 _NUDGE = 1e-3  # pixels, for central differences
 _IMITATION_SLACK = 0.05  # lets the narrowest prior hold back a step by a four-hundredth
+_MOST_LINEARIZATIONS = 6  # enough for a roll of a quarter turn
+_SAME_AS_DEFORMATION = 0.999  # of a motion's square. A cone beam's perspective leaves more than the rest
 _LINEAR_STEP = 0.2  # pixels, below which a further linearization changes nothing
 
 
@@ -29,7 +33,7 @@ class Motion:
         width, height = sizes[::-1] if orbit.across_rows else sizes
         corners = _CORNER * np.array(list(itertools.product((-1, 1), repeat=3)))
         corners = width * corners + (height - width) * np.outer(corners @ orbit.axis, orbit.axis)
-        points = orbit.pivots(views)[:, None] + corners
+        self.points = points = orbit.pivots(views)[:, None] + corners
         self.places = views.with_vectors(tangents.vectors).locate(points)
         shifts = [
             views.with_vectors(tangents.vectors + _NUDGE * direction).locate(points)
@@ -46,19 +50,85 @@ class Motion:
         pose = force[self._pose]
         return float(np.sqrt(max(step @ force - pose @ self._pose_inverse @ pose, 0) / len(self._shifts)))
 
-    def imitate(self, shifts: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, float]:
-        """The likeliest step, under a prior of `width`, that makes (views, 2) shifts; and the share it misses."""
-        force = self.pull(np.broadcast_to(shifts[:, None], self.places.shape))
-        step = self.solve(np.where(np.isinf(width), 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2), force)
-        wanted = float(np.sum(shifts**2))
-        return step, float(step @ (self.metric @ step) - 2 * step @ force + wanted) / max(wanted, 1e-300)
+    def holding_object(self, step: np.ndarray) -> np.ndarray:
+        """`step`, with the pose that undoes as much of its motion as a pose can."""
+        held = step.copy()
+        held[self._pose] = 0
+        held[self._pose] = -self._pose_inverse @ (self.metric @ held)[self._pose]
+        return held
+
+    def holding_object_adjoint(self, force: np.ndarray) -> np.ndarray:
+        on_pose = np.zeros_like(force)
+        on_pose[self._pose] = self._pose_inverse @ force[self._pose]
+        rest = force - self.metric @ on_pose
+        rest[self._pose] = 0
+        return rest
 
     def pull(self, moves: np.ndarray) -> np.ndarray:
         """The force on the unknowns of wanting the points' `places` moved by this much."""
         return self._tangents.amounts.T @ np.einsum("vkpi,vpi->vk", self._shifts, moves).ravel() / moves.shape[1]
 
-    def solve(self, stiffness: np.ndarray, force: np.ndarray) -> np.ndarray:
-        return factorize(self.metric, stiffness)(force)
+    def solver(self, stiffness: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From a force to the step that it causes, against the motion and this stiffness."""
+        return factorize(self.metric, stiffness)
+
+
+def imitate(unknowns: Unknowns, wanted: Views) -> tuple[np.ndarray, float]:
+    """The likeliest point whose images are those of `wanted`, and the share of the squared motion that it misses."""
+    point = unknowns.zeros()
+    width = unknowns.prior_width()
+    stiffness = np.where(np.isinf(width), 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
+    gaps = []
+    for _ in range(_MOST_LINEARIZATIONS):
+        motion = Motion(unknowns, point)
+        moves = wanted.locate(motion.points) - motion.places
+        gaps.append(float(np.sum(moves**2)))
+        step = motion.solver(stiffness)(motion.pull(moves))
+        point = point + step
+        if np.abs(step).max() < _LINEAR_STEP:
+            break
+    return point, gaps[-1] / max(gaps[0], 1e-300)
+
+
+def without_deformation(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
+    """`point`, less the patterns whose images are just those of a moved or deformed object.
+
+    Besides the pose, there is for one the stretch of a plate in planar CT. No data fix these.
+    """
+    if unknowns.pose_span.start == unknowns.size:
+        return point
+    motion = Motion(unknowns, point)
+    views = unknowns.nominal.with_vectors(unknowns.tangents(point).vectors)
+    count = motion.points.shape[1]
+    moves = np.array(
+        [
+            (views.locate(motion.points + _NUDGE * unknowns.pixel * step.reshape(count, 3)) - motion.places) / _NUDGE
+            for step in np.eye(3 * count)
+        ]
+    )
+    sizes, axes = np.linalg.eigh(np.einsum("avpi,bvpi->ab", moves, moves) / count)
+    whitening = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-6 * sizes.max()]
+    forces = np.column_stack([motion.pull(move) for move in moves]) @ whitening
+    is_pose = np.isinf(unknowns.prior_width())
+    imitations = motion.solver(np.where(is_pose, 1e12, 1e-6 * motion.metric.diagonal() + 1e-12))(forces)
+    likeness, mixes = np.linalg.eigh(forces.T @ imitations)
+    patterns = np.linalg.qr(imitations @ mixes[:, likeness > _SAME_AS_DEFORMATION])[0]
+    return point - patterns @ (patterns.T @ point)
+
+
+def in_pose_of(unknowns: Unknowns, point: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """`point`, with the pose that puts the object nearest to where `reference` has it."""
+    point = point.copy()
+    point[unknowns.pose_span] = reference[unknowns.pose_span]
+    target = Motion(unknowns, reference).places
+    stiffness = np.where(np.isinf(unknowns.prior_width()), 1e-6, 1e12)
+    for _ in range(_MOST_LINEARIZATIONS):
+        motion = Motion(unknowns, point)
+        step = motion.solver(stiffness)(motion.pull(target - motion.places))[unknowns.pose_span]
+        point[unknowns.pose_span] += step
+        if np.abs(step).max(initial=0) < _LINEAR_STEP:
+            break
+    return point
 
 
 def least_motion(unknowns: Unknowns, point: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -71,7 +141,9 @@ def least_motion(unknowns: Unknowns, point: np.ndarray, width: np.ndarray) -> np
     for _ in range(4):
         motion = Motion(unknowns, point)
         target = motion.places if target is None else target
-        step = motion.solve(stiffness + 1e-6 * stiffness.max(), motion.pull(target - motion.places) - stiffness * point)
+        step = motion.solver(stiffness + 1e-6 * stiffness.max())(
+            motion.pull(target - motion.places) - stiffness * point
+        )
         point = point + step
         if np.abs(step).max() < _LINEAR_STEP:
             break

@@ -25,6 +25,12 @@ GG_INLINE Half larger(Half a, Half b) { return _mm256_max_pd(a, b); }
 GG_INLINE Half round_down(Half a) { return _mm256_floor_pd(a); }
 GG_INLINE Half root(Half a) { return _mm256_sqrt_pd(a); }
 
+GG_INLINE float sum_of_lanes(Real a) {
+    const __m128 halves = _mm256_castps256_ps128(a) + _mm256_extractf128_ps(a, 1);
+    const __m128 pairs = halves + _mm_movehl_ps(halves, halves);
+    return pairs[0] + pairs[1];
+}
+
 GG_INLINE Real narrow(Half low, Half high) { return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low)); }
 template <int Which> GG_INLINE Half widen(Int a) {
     return _mm256_cvtepi32_pd(_mm256_extracti128_si256(__m256i(a), Which));

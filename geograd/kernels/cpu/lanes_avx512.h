@@ -27,6 +27,8 @@ GG_INLINE Half larger(Half a, Half b) { return _mm512_max_pd(a, b); }
 GG_INLINE Half round_down(Half a) { return _mm512_floor_pd(a); }
 GG_INLINE Half root(Half a) { return _mm512_sqrt_pd(a); }
 
+GG_INLINE float sum_of_lanes(Real a) { return _mm512_reduce_add_ps(a); }
+
 GG_INLINE Real narrow(Half low, Half high) {
     return _mm512_insertf32x8(_mm512_castps256_ps512(_mm512_cvtpd_ps(low)), _mm512_cvtpd_ps(high), 1);
 }

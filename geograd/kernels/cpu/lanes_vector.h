@@ -117,6 +117,16 @@ GG_INLINE void read_patch(const float* data, const Offsets& offsets, int stride,
     }
 }
 
+GG_INLINE void read_square(const float* data, Index at, int stride, Real (&patch)[2][2]) {
+    read_patch(data, Offsets(at), stride, patch);
+}
+
+GG_INLINE Real load_packet(const float* data) {
+    Real packet;
+    __builtin_memcpy(&packet, data, sizeof packet);
+    return packet;
+}
+
 GG_INLINE float read_one(const float* address) { return *address; }
 
 GG_INLINE Wide load(const double* data, int stride, int count) {

@@ -24,6 +24,7 @@ namespace {
 #include "../rays.h"
 #include "../workers.h"
 #include "../fdk.h"
+#include "../focus.h"
 
 template <int Dim, class Work> void each_packet(const Listing& rays, Work work) {
     for (long long first = rays.begin; first < rays.end; first += kLanes)
@@ -89,11 +90,41 @@ void backproject_voxel_line(
         backproject_voxel_packet(volume, lattice, line, start, matrices, detector, images);
 }
 
+void power_sums(const Chunk& chunk, float* sums) {
+    Real packets[kChunk / kLanes][kPowers] = {};
+    const int length = int(chunk.end - chunk.begin);
+    for (int view = 0; view < chunk.detector.views; ++view) {
+        float matrix[12];
+        read_matrix(chunk.matrices, view, matrix);
+        const float* image = image_of(chunk.images, chunk.detector, view);
+        for (int i = 0; i < length; i += kLanes)
+            ImageSample(chunk.points + chunk.begin + i, chunk.count, matrix, chunk.detector, image)
+                .add_powers(packets[i / kLanes]);
+    }
+    for (int k = 0; k < kPowers; ++k)
+        for (int i = 0; i < length; ++i)
+            sums[k * chunk.count + chunk.begin + i] = lane_of(packets[i / kLanes][k], i % kLanes);
+}
+
+void power_sums_gradient(const Chunk& chunk, const float* cotangent, double* gradient) {
+    for (int view = 0; view < chunk.detector.views; ++view) {
+        float matrix[12];
+        read_matrix(chunk.matrices, view, matrix);
+        const float* image = image_of(chunk.images, chunk.detector, view);
+        Real sums[12] = {};
+        for (long long i = chunk.begin; i < chunk.end; i += kLanes)
+            ImageSample(chunk.points + i, chunk.count, matrix, chunk.detector, image)
+                .add_gradient(cotangent + i, chunk.count, sums);
+        for (int i = 0; i < 12; ++i) gradient[12LL * view + i] += sum_of_lanes(sums[i]);
+    }
+}
+
 template <int Dim, int Degree> constexpr Loops table() {
     using R = Ranges<Dim, Degree>;
     return {
         R::template project<Listing>, R::template backproject<Listing>, R::ray_gradients, R::template project<Strip>,
         R::template backproject<Strip>, R::view_gradient, R::view_jacobian, backproject_voxel_line,
+        power_sums, power_sums_gradient,
     };
 }
 

@@ -18,6 +18,14 @@ struct Strip {
     int view, row, col;
 };
 
+// Up to kChunk of the focus stage's points, whose sums stay in the first cache while the views pass.
+constexpr int kChunk = 512;
+struct Chunk {
+    const float *points, *matrices, *images;
+    Detector detector;
+    long long count, begin, end;
+};
+
 struct Loops {
     void (*project_rays)(const float*, const Lattice&, const Listing&, float*);
     void (*backproject_rays)(float*, const Lattice&, const Listing&, const float*);
@@ -27,6 +35,8 @@ struct Loops {
     void (*view_gradient)(const float*, const Lattice&, const Strip&, const float*, double*);
     void (*view_jacobian)(const float*, const Lattice&, const Strip&, const float*, int, float*, float*);
     void (*backproject_voxel_line)(float*, const Lattice&, long long, const float*, const Detector&, const float*);
+    void (*power_sums)(const Chunk&, float*);
+    void (*power_sums_gradient)(const Chunk&, const float*, double*);
 };
 
 namespace scalar { const Loops& loops(int dim, int degree); }

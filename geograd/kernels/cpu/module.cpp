@@ -170,6 +170,47 @@ void backproject_voxels(const Launch& launch, Output volume, Record grid, Floats
     });
 }
 
+// The images as a lattice, which is what decides whether a build's offsets reach across one.
+const Loops& focus_loops(const Launch& launch, const Detector& detector, long long count) {
+    if (count % 16) throw std::invalid_argument("the number of points must be a multiple of 16");
+    return launch.loops(Lattice{{}, {}, {detector.cols, detector.rows, 1}, 0});
+}
+
+Chunk chunk_of(const Floats& points, long long count, const Floats& matrices, const Detector& detector,
+               const Floats& images, long long number) {
+    const long long begin = number * kChunk;
+    return {points.data(), matrices.data(), images.data(), detector, count, begin, std::min(count, begin + kChunk)};
+}
+
+void power_sums(
+    const Launch& launch, Floats points, long long count, Floats matrices, Record panel, Floats images, Output sums) {
+    const auto detector = unpack<Detector>(panel);
+    const auto loop = focus_loops(launch, detector, count).power_sums;
+    nb::gil_scoped_release release;
+    parallel_for((count + kChunk - 1) / kChunk, launch.threads, [&](long long number) {
+        loop(chunk_of(points, count, matrices, detector, images, number), sums.data());
+    });
+}
+
+// Threads share out the views, so that each view's sum is one thread's, in one order.
+void power_sums_gradient(
+    const Launch& launch, Floats points, long long count, Floats matrices, Record panel, Floats images,
+    Floats cotangent, Array<double> gradient) {
+    constexpr int kViews = 8;
+    const auto detector = unpack<Detector>(panel);
+    const auto loop = focus_loops(launch, detector, count).power_sums_gradient;
+    nb::gil_scoped_release release;
+    parallel_for((detector.views + kViews - 1) / kViews, launch.threads, [&](long long group) {
+        const long long first = group * kViews;
+        for (long long number = 0; number * kChunk < count; ++number) {
+            Chunk chunk = chunk_of(points, count, matrices, detector, images, number);
+            chunk.matrices += 12 * first, chunk.images += first * detector.rows * detector.cols;
+            chunk.detector.views = int(std::min<long long>(kViews, detector.views - first));
+            loop(chunk, cotangent.data(), gradient.data() + 12 * first);
+        }
+    });
+}
+
 // An array of the wrong type or layout is refused: a silent copy would swallow the output.
 template <size_t... Position, class Function>
 void define(nb::module_& module, const char* name, Function function, std::index_sequence<Position...>) {
@@ -193,4 +234,6 @@ NB_MODULE(_cpu, module) {
     define(module, "view_jacobian", view_jacobian);
     define(module, "view_gradient", view_gradient);
     define(module, "backproject_voxels", backproject_voxels);
+    define(module, "power_sums", power_sums);
+    define(module, "power_sums_gradient", power_sums_gradient);
 }

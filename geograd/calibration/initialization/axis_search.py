@@ -1,0 +1,54 @@
+"""Finding the axis anywhere on the detector, by trying every place for sharpness."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geograd.calibration.focus.model import FocusModel
+from geograd.calibration.focus.sharpness import Measure, Probe, decoy
+from geograd.geometry.orbit import dot
+
+FURTHEST = 0.47  # of the detector's width, from its middle
+_STEP = 1.0  # of a band's pixel; the peak is about two wide
+_WORK = 6e8  # points times views times places in a band's first round, which takes under a second
+_FEWEST_CELLS = 12  # with which the true place still ranks among the best
+_SURVIVORS = 6  # one place in this many goes on to the next round, with as many times the cells
+_MOST_CELLS = 400
+
+
+def search_axis(model: FocusModel, binning: int, start: np.ndarray, per_pixel: np.ndarray) -> float:
+    """The multiple of `per_pixel`, a step that moves the axis's image by a pixel, that is sharpest in this band."""
+    unknowns = model.unknowns
+    orbit = unknowns.orbit
+    views = model.views(start)
+    direction = model.views(start + per_pixel).vectors - views.vectors
+    band = model.band(binning, views)
+    centring = -orbit.axis_pixel(views)
+    steps = int(FURTHEST * unknowns.shape[0] / (_STEP * binning))
+    shifts = centring + _STEP * binning * np.arange(-steps, steps + 1)
+
+    # These cells are seen wherever the axis lies. Those near it are likeliest to hold some of the sample.
+    cells = model.cells(band, views.with_vectors(views.vectors + centring * direction), 8 * _MOST_CELLS)
+    offsets = cells.centres - orbit.point
+    radii = np.linalg.norm(offsets - dot(offsets, orbit.axis)[:, None] * orbit.axis, axis=1)
+    cells = cells[np.argsort(np.random.default_rng(0).exponential(size=len(cells)) * (radii + 0.1 * radii.max()))]
+    most = min(_MOST_CELLS, model.cell_count, len(cells))
+    affordable = model.effort * _WORK / (len(shifts) * len(views) * len(cells.pattern))
+    count = min(max(_FEWEST_CELLS, round(min(affordable, most / 3))), most)
+
+    with_decoy = False
+    while True:
+        probe = Probe(band, cells[:count])
+        tried = [views.with_vectors(views.vectors + shift * direction) for shift in shifts]
+        moments = np.array([probe.moments(each) for each in tried])
+        measures = [Measure.suited_to(np.concatenate(moments, axis=1), sign) for sign in (-1, 1)]
+        scores = np.array([measure.scores(moments).mean(axis=1) for measure in measures])
+        if with_decoy:
+            moments = np.array([probe.moments(decoy(each, orbit, band)) for each in tried])
+            scores -= [measure.scores(moments).mean(axis=1) for measure in measures]
+        ranked = np.argsort(-scores.max(axis=0))
+        if with_decoy and count == most:
+            return float(shifts[ranked[0]])
+        shifts = shifts[ranked[: max(len(shifts) // _SURVIVORS, _SURVIVORS)]]
+        count = min(count * _SURVIVORS, most)
+        with_decoy = True
