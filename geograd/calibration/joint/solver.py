@@ -19,6 +19,7 @@ from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
 from geograd.calibration.joint.region import extend
+from geograd.calibration.joint.view_search import search_views
 from geograd.calibration.parameters.motion import Motion, least_motion, without_deformation
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import inner, rms
@@ -126,6 +127,8 @@ def _fit_level(
     history = []
     for number in range(len(rounds) + _EXTRA_ROUNDS):
         width = unknowns.prior_width() if previous is None else _width_from_spread(unknowns, point, factor)
+        if previous is not None and number == 1:
+            point = search_views(unknowns, problem, point, factor)
         problem = model.about(problem, point)
         here = _linearize(problem, point, width, reweigh=previous is not None or number >= len(rounds) / 2)
         recent: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
