@@ -14,10 +14,13 @@ from geograd.preprocessing.reading import Images
 _THUMBNAIL = 40  # pixels along the longer side
 _AIR_BAND = 0.1  # of the range: how near to a view's extreme air lies
 _AIR_SLOPE = 0.75  # ranges per detector width, which air stays below
-_RISE_BAND = 0.4  # of the range: up to here, the slope beside the air is measured
-_ABRUPT = 6  # times the air's slope. Round a smooth extreme, the ratio is three to four
+_RISE = 3  # pixels of a thumbnail beyond the air, within which the slope must reach
+_STEEP = 1.4  # ranges per width, where round a smooth extreme it is still near `_AIR_SLOPE`,
+_ABRUPT = 5  # and this many times the air's own, where round a smooth extreme it is about three
 _AGREEING_VIEWS = 5
 _LEAST_AIR = 0.01  # of all pixels
+_AMPLE_AIR = 0.1  # likewise: with less, a level that varies widely is more likely the object than the flux
+_MOST_DRIFT = 0.5  # of the range, by which the flux may raise a view's air
 _POSITIVE_ODDS = 2  # line integrals are positive, so a bright ground needs this many times the area to be believed
 _FURTHEST_AIR = 3  # ranges from the data, beyond which zero is not air but an offset
 _RAW_LEVEL = 0.9  # of the range: counts cannot fall below zero, so their air lies at least about this high
@@ -61,8 +64,7 @@ def normalize(images: Images) -> Radiographs:
     sign, air = (-1, above) if above.sum() > _POSITIVE_ODDS * below.sum() else (1, below)
     has_air = bool(air.mean() > _LEAST_AIR)
     if has_air:
-        known = np.flatnonzero(air.sum(axis=(1, 2)) >= min(2, air.sum(axis=(1, 2)).max()))
-        level = np.interp(np.arange(len(small)), known, [np.median(small[view][air[view]]) for view in known])
+        level = sign * _air_levels(sign * small, air, span)
     else:
         # Without air, zero is the best guess at it, unless the data lie implausibly far from there.
         sign = -1 if float(np.median(low + high)) < 0 else 1
@@ -94,15 +96,29 @@ def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
     slope = np.broadcast_to(slope * max(small.shape[1:]), small.shape)
     height = small - small.min(axis=(1, 2), keepdims=True)
     ground = _touching_sides(usable & (slope < _AIR_SLOPE) & (height < _AIR_BAND))
-    rise = usable & (height > _AIR_BAND) & (height < _RISE_BAND)
-    steep = np.array([view[mask].mean() if mask.any() else np.inf for view, mask in zip(slope, rise, strict=True)])
-    level = np.array(
-        [np.median(view[mask]) if mask.any() else np.inf for view, mask in zip(slope, ground, strict=True)]
-    )
-    ends_abruptly = steep > _ABRUPT * level
+    shore = ground & ndimage.maximum_filter(usable & ~ground, (1, 3, 3))
+    rises = ndimage.maximum_filter(slope * usable, (1, 2 * _RISE + 1, 2 * _RISE + 1))
+    ends_abruptly = np.array(
+        [
+            not edge.any() or np.median(rise[edge]) > max(_STEEP, _ABRUPT * np.median(view[level]))
+            for view, rise, level, edge in zip(slope, rises, ground, shore, strict=True)
+        ]
+    ) & ground.any(axis=(1, 2))
     # Noise lets a few views of any scan pass, or fail.
     ends_abruptly = ndimage.median_filter(ends_abruptly.astype(np.uint8), _AGREEING_VIEWS, mode="reflect") > 0
     return ground & ends_abruptly[:, None, None]
+
+
+def _air_levels(small: np.ndarray, air: np.ndarray, span: float) -> np.ndarray:
+    """Of each view. A level patch of the object can still pass for air, but not at the same height from all sides."""
+    areas = air.sum(axis=(1, 2))
+    known = np.flatnonzero(areas >= min(2, areas.max()))
+    levels = np.array([np.median(small[view][air[view]]) for view in known])
+    lowest = np.percentile(levels, 10)
+    if air.mean() < _AMPLE_AIR and np.percentile(levels, 90) - lowest > _AIR_BAND * span:
+        return np.full(len(small), lowest)
+    plausible = levels < lowest + _MOST_DRIFT * span
+    return np.interp(np.arange(len(small)), known[plausible], levels[plausible])
 
 
 def _thumbnails(images: Images) -> tuple[np.ndarray, np.ndarray]:

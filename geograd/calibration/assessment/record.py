@@ -39,8 +39,8 @@ def assess(
         errors = choice.errors if choice.errors is not None else _focus_errors(unknowns, focus)
         doubts = list(diagnosis.about_errors(unknowns, errors))
         fit = refit_volume(model, fit, point)
-    # Detail that comes into focus shows that the views agree on an object, whatever a coarse model makes of them.
-    is_confirmed = focus is not None and focus.is_confirmed
+    # Detail that comes into focus, or matches from view to view, shows an object, whatever a coarse model makes of it.
+    is_confirmed = (focus is not None and focus.is_confirmed) or (choice is not None and choice.is_precise)
     warnings = [
         *diagnosis.about_data(model.radiographs),
         *diagnosis.about_direction(model, fit),

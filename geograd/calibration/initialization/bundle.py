@@ -20,8 +20,8 @@ _NUDGE = 1e-3  # pixels, for differences
 
 def adjust_bundle(
     unknowns: Unknowns, start: np.ndarray, sequence: Sequence, tracks: Tracks
-) -> tuple[np.ndarray, np.ndarray]:
-    """The point and its standard errors, by Gauss-Newton steps with Cauchy weights."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The point, its standard errors and the tracks' median miss, by Gauss-Newton steps with Cauchy weights."""
     point = start.copy()
     seen_in = sequence.numbers[tracks.views]
     count = int(tracks.features.max()) + 1
@@ -75,7 +75,8 @@ def adjust_bundle(
         _step(jacobian, misses, 2 * weights * ~left_out[rank[tracks.features]] / noise**2, stiffness, here) - step
         for left_out in half_samples(count)
     ]
-    return point, replicate_errors(unknowns, point, point + np.reshape(halves, (-1, len(step)))[:, : unknowns.size])
+    replicates = point + np.reshape(halves, (-1, len(step)))[:, : unknowns.size]
+    return point, replicate_errors(unknowns, point, replicates), noise
 
 
 def _step(

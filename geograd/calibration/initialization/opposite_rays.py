@@ -17,6 +17,7 @@ _LEVEL_BEAM = {False: 0.02, True: 0.4}  # the sine above which a parallel, or a 
 _GOOD_MATCH = 0.2  # unrelated rays score one
 _CLEAR_MATCH = 0.3  # of the median over all places
 _LEAST_OVERLAP = 4  # of the search's columns
+_WORTH_BLURRING = 0.7  # a ratio of standard errors
 _SECTORS = 8  # of the turn, whose scatter gives the standard error
 
 
@@ -28,8 +29,9 @@ class _Resolution:
     blur: float  # in those columns
 
 
-_SEARCH = _Resolution(96, 90, 2, 0.7)
-_REFINEMENT = _Resolution(1024, 720, 12, 1.0)
+# The second of each is for noisy scans.
+_SEARCHES = (_Resolution(96, 90, 2, 0.7), _Resolution(24, 240, 2, 0.9))
+_REFINEMENTS = (_Resolution(1024, 720, 12, 1.0), _Resolution(1024, 720, 12, 2.5))
 
 
 def axis_shift(radiographs: Radiographs, views: Views, orbit: Orbit) -> tuple[float, float] | None:
@@ -41,10 +43,9 @@ def axis_shift(radiographs: Radiographs, views: Views, orbit: Orbit) -> tuple[fl
     width, height = (views.rows, views.cols) if across else (views.cols, views.rows)
     azimuth = np.sort(orbit.azimuth[~radiographs.bad_views] % (2 * np.pi))
     pivots = orbit.pivots(views)
-    step = width / min(_SEARCH.columns, width)
     if (
         np.diff(azimuth, append=azimuth[0] + 2 * np.pi).max() > _LARGEST_GAP
-        or np.ptp(dot(pivots, orbit.axis)) > step * orbit.pixel_size(views)[across]
+        or np.ptp(dot(pivots, orbit.axis)) > max(width / _SEARCHES[0].columns, 1) * orbit.pixel_size(views)[across]
         or np.abs(dot(unit(views.beam), orbit.axis)).max() > _LEVEL_BEAM[views.cone]
     ):
         return None
@@ -54,14 +55,19 @@ def axis_shift(radiographs: Radiographs, views: Views, orbit: Orbit) -> tuple[fl
     if abs(line) > height / 2:
         return None
 
-    coarse = _Sinograms(radiographs, views, orbit, line, _SEARCH)
-    margin = (_LEAST_OVERLAP / 2 + 0.5) * step
-    places = np.arange(margin - width / 2, width / 2 - margin + 1e-9, step / 2)
-    mismatch = np.array([coarse.mismatch(place) for place in places])
-    if mismatch.min() > min(_GOOD_MATCH, _CLEAR_MATCH * np.median(mismatch)):
-        return None
-    place, error = _Sinograms(radiographs, views, orbit, line, _REFINEMENT).refine(places[np.argmin(mismatch)], step)
-    return float(place - centre), error
+    for resolution in _SEARCHES:
+        coarse = _Sinograms(radiographs, views, orbit, line, resolution)
+        step = width / min(resolution.columns, width)
+        margin = (_LEAST_OVERLAP / 2 + 0.5) * step
+        places = np.arange(margin - width / 2, width / 2 - margin + 1e-9, step / 2)
+        mismatch = np.array([coarse.mismatch(place) for place in places])
+        if mismatch.min() < min(_GOOD_MATCH, _CLEAR_MATCH * np.median(mismatch)):
+            rough = places[np.argmin(mismatch)]
+            refined = [_Sinograms(radiographs, views, orbit, line, each).refine(rough, step) for each in _REFINEMENTS]
+            # Blurring loses a narrow overlap to the edge, so it must gain more than an error's own scatter.
+            place, error = refined[int(refined[1][1] < _WORTH_BLURRING * refined[0][1])]
+            return float(place - centre), error
+    return None
 
 
 class _Sinograms:
@@ -95,7 +101,7 @@ class _Sinograms:
         """How unlike the rays mirrored about this place are, against their own variation."""
         here, there, weights = self._pairs(centre, np.abs(self._places[[0, -1]] - centre).min())
         # The floor keeps an overlap of nothing but air from passing for a match.
-        floor = 1e-3 * float(self._values.var()) + 1e-12
+        floor = 1e-6 * float(self._values.var()) + 1e-12
         variation = np.mean(here.var(axis=(1, 2)) + there.var(axis=(1, 2)))
         return float((np.sum(weights * (here - there) ** 2) / max(weights.sum(), 1e-9) + floor) / (variation + floor))
 

@@ -23,6 +23,7 @@ _MOST_TRACKED = 250  # views; with more, neighbours are so alike that the chain 
 _FEWEST_LINES = 24  # along each side, for patches to have room
 _SETTLED_ROLL = np.radians(4)  # which stretches a patch wrongly by less than its noise
 _ROLL_ROUNDS = 3
+_LARGEST_MISS = 0.6  # pixels of the images that are tracked; chance matches in noise miss by over one
 _FEWEST_TRACKS = 3  # in every view, so that one false match is outvoted
 
 
@@ -88,9 +89,9 @@ def from_neighbours(unknowns: Unknowns, radiographs: Radiographs) -> tuple[list[
     chained = [Proposal("neighbouring views", point) for point in points if can_drift]
     if tracks is None or tracks.features.max(initial=0) < _FEWEST_TRACKS:
         return [], chained
-    point, errors = adjust_bundle(unknowns, points[0], sequence, tracks)
+    point, errors, miss = adjust_bundle(unknowns, points[0], sequence, tracks)
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= _FEWEST_TRACKS
-    return [Proposal("tracked patches", point, bool(is_everywhere), errors)], chained
+    return [Proposal("tracked patches", point, bool(is_everywhere) and miss < _LARGEST_MISS, errors)], chained
 
 
 def _rolled(unknowns: Unknowns, views: Views, angle: float) -> Views:

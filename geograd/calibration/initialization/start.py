@@ -62,11 +62,12 @@ def find_start(model: FocusModel, radiographs: Radiographs) -> Proposal:
         return best.proposal
     base = best.proposal.point
     for binning in model.coarse_binnings:
-        if best.rating.clarity > (_CLEAR if best.margin == _TRUSTED else _IN_FOCUS):
-            break
         shift = search_axis(model, binning, base, per_pixel)
         candidates.append(rated(Proposal("the search for the axis", base + shift * per_pixel), 0))
         best = _most_trusted(candidates)
+        # Only the search's own find can end it: a wrong axis turns grains into rings, which a decoy blurs too.
+        if candidates[-1].rating.clarity > (_CLEAR if abs(shift) <= binning else _IN_FOCUS):
+            break
     return best.proposal
 
 

@@ -136,13 +136,14 @@ def _fit_level(
         for count, (step, loss) in enumerate(problem.fit_both(here.prior, here.curvature, iterations)):
             recent.append(step)
             history.append(problem.measurement.relative(loss))
-            movement = motion.rms(step - recent[0])
             report(min((sum(rounds[:number]) + count) / sum(rounds), 1))
-            if count >= _WINDOW and movement < routine.tolerance * factor:
+            if count >= _WINDOW and motion.rms(step - recent[0]) < routine.tolerance * factor:
                 break
         point = point + recent[-1]
         if number >= len(rounds) - 1 and motion.rms(recent[-1]) < _LONG_ROUND * factor:
             break
+    latest = recent[-1] - recent[0]
+    movement = min(motion.rms(latest), motion.rms(without_deformation(unknowns, point, latest)))
     return LevelFit(factor, problem, least_motion(unknowns, point, width), width, movement, history)
 
 
@@ -150,7 +151,7 @@ def _width_from_spread(unknowns: Unknowns, point: np.ndarray, factor: float) -> 
     """A prior that follows each per-view component's own spread, which keeps an aligned scan from drifting."""
     width = unknowns.prior_width()
     # A drift that the data cannot see would widen the prior that alone holds it back.
-    point = without_deformation(unknowns, point)
+    point = without_deformation(unknowns, point, point)
     for members in unknowns.per_view_sets():
         spread = point[members].std() if unknowns.has_shared_shift else rms(point[members])
         width[members] = max(_PRIOR_SLACK * spread, _LEAST_WIDTH * factor)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from geograd.arrays import Array, to_host
+from geograd.arrays import to_host
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.problem import JointProblem, Prior, geometry_solver
 from geograd.calibration.parameters.unknowns import Unknowns

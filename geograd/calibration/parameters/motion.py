@@ -90,13 +90,13 @@ def imitate(unknowns: Unknowns, wanted: Views) -> tuple[np.ndarray, float]:
     return point, gaps[-1] / max(gaps[0], 1e-300)
 
 
-def without_deformation(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
-    """`point`, less the patterns whose images are just those of a moved or deformed object.
+def without_deformation(unknowns: Unknowns, point: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """`change`, less the patterns whose images near `point` are just those of a moved or deformed object.
 
     Besides the pose, there is for one the stretch of a plate in planar CT. No data fix these.
     """
     if unknowns.pose_span.start == unknowns.size:
-        return point
+        return change
     motion = Motion(unknowns, point)
     views = unknowns.nominal.with_vectors(unknowns.tangents(point).vectors)
     count = motion.points.shape[1]
@@ -113,7 +113,7 @@ def without_deformation(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
     imitations = motion.solver(np.where(is_pose, 1e12, 1e-6 * motion.metric.diagonal() + 1e-12))(forces)
     likeness, mixes = np.linalg.eigh(forces.T @ imitations)
     patterns = np.linalg.qr(imitations @ mixes[:, likeness > _SAME_AS_DEFORMATION])[0]
-    return point - patterns @ (patterns.T @ point)
+    return change - patterns @ (patterns.T @ change)
 
 
 def in_pose_of(unknowns: Unknowns, point: np.ndarray, reference: np.ndarray) -> np.ndarray:

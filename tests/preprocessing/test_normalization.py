@@ -1,0 +1,40 @@
+"""Air and polarity, where the brightest or the darkest pixels mislead."""
+
+import numpy as np
+import pytest
+
+from geograd.geometry.views import centred
+from geograd.preprocessing.normalization import normalize
+from geograd.preprocessing.reading import Images
+
+
+def long_body(rng, first, radii):
+    """An elliptic cylinder on 96 columns, the first of which lies this far from the axis."""
+    angles = np.linspace(0, 2 * np.pi, 60)[:, None]
+    half = np.hypot(radii[0] * np.cos(angles), radii[1] * np.sin(angles))
+    chords = 2 * np.prod(radii) / half * np.sqrt(np.maximum(1 - ((first + np.arange(96)) / half) ** 2, 0))
+    return chords[:, None] / 100 + rng.normal(0, 0.003, (60, 24, 96))
+
+
+def normalized(values):
+    return normalize(Images(values.astype("f4"), None, centred(24), centred(96), 0))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_level_top_of_a_body_on_an_offset_detector_is_not_air(rng, sign):
+    found = normalized(0.7 + sign * long_body(rng, -12, (72, 60)))
+    assert found.has_air
+    assert np.sign(found.gain) == sign
+    np.testing.assert_allclose(found.air, 0.7, atol=0.01)
+
+
+def test_views_that_show_no_air_take_its_level_from_those_that_do(rng):
+    values = long_body(rng, -12, (120, 60))
+    assert (values.min(axis=(1, 2)) > 0.3).mean() > 0.3
+    np.testing.assert_allclose(normalized(values).air, 0, atol=0.01)
+
+
+def test_a_body_that_fills_every_view_has_no_air(rng):
+    found = normalized(long_body(rng, -12, (150, 130)))
+    assert not found.has_air
+    assert found.gain > 0
