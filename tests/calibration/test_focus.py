@@ -92,6 +92,10 @@ def test_the_gradient_is_that_of_the_power_sums(rng, device, cone):
     assert np.sum(slopes * (matrices_of(ahead) - matrices_of(behind))) == pytest.approx(change, rel=0.01)
 
 
+def blob(points):
+    return np.exp(-np.sum((points - (2, -1, 1)) ** 2 / (14, 6, 10), axis=1))
+
+
 def test_the_gradient_is_the_ray_kernels_with_the_volume_and_the_views_exchanged(rng):
     """In a parallel beam with square pixels of the voxels' size, Σ c(x) y(P x) is <y, A c>."""
     views = uneven(rng, cone=False, shape=(7, 40, 44))
@@ -100,10 +104,12 @@ def test_the_gradient_is_the_ray_kernels_with_the_volume_and_the_views_exchanged
     points = np.stack(np.meshgrid(*(grid.coordinates(axis) for axis in (2, 1, 0)), indexing="ij")[::-1], -1).reshape(
         -1, 3
     )
-    volume = np.exp(-np.sum((points - (2, -1, 1)) ** 2 / (14, 6, 10), axis=1))
-    coefficients = to_coefficients(volume.reshape(grid.shape), "quadratic")
+    coefficients = to_coefficients(blob(points).reshape(grid.shape), "quadratic")
     by_rays = view_projector(views, grid, 2, choose_backend("cpu")).gradient(coefficients, images)
-    by_points = gradient("cpu", points, views, images, np.outer([1, 0, 0, 0], volume))
+    # On the grid's own points, which line up with the rows, the slopes of bilinear interpolation would not average out.
+    lattice = np.outer(np.arange(128), (1, 25, 31)) % 128 / 32
+    scattered = (4 * np.indices((6, 6, 6)).reshape(3, -1, 1).transpose(1, 2, 0) + lattice - 12).reshape(-1, 3)
+    by_points = gradient("cpu", scattered, views, images, np.outer([0.5, 0, 0, 0], blob(scattered)))
 
     # Rigid motions of each view, which leave the rays as dense as they were.
     for name in ("detector_shift", "detector_roll", "angle", "axis_tilt"):

@@ -24,9 +24,9 @@ _FEWEST_LINES = 6  # that binning leaves along the axis
 _WINDOW_PIXELS = 48e6  # of a band that is finer than the kept images, over all views
 _WINDOW_LINES = 32  # along the axis, that such a window keeps before it gives up width
 _ROLL_STEP = np.radians(10)  # the ramp filter follows the axis's image to within half of this
-# Points per pixel of a view, without and with per-view unknowns, and the most of them. Each view's
-# own parameters need enough of the sample to outvote the rest, while shared ones have all the views.
-_POINTS = {False: (4, 1.2e5), True: (6, 6e5)}
+# Points per pixel of a view, without and with per-view unknowns; the most of them; and the most times the
+# views. Each view's own parameters need enough of the sample to outvote the rest; shared ones have all views.
+_POINTS = {False: (4, 1.2e5, 4.5e7), True: (6, 6e5, 5e8)}
 _LEAST_WORK = 6e6  # points times views, which takes a hundredth of a second
 _FEWEST_CELLS = 32
 _LEAST_SURVEY = 1000  # cells, so that a sample that fills a few hundredths of the view is not missed
@@ -58,9 +58,9 @@ class FocusModel:
         finest = max(self.kept_binning, 1 if len(across) < _UNBINNED_START else 2)
         self.coarse_binnings = [binning for binning in self.binnings if binning >= finest]
 
-        per_pixel, most = _POINTS[bool(unknowns.per_view_sets())]
+        per_pixel, most, most_work = _POINTS[bool(unknowns.per_view_sets())]
         count, rows, cols = unknowns.nominal.shape
-        points = max(min(per_pixel * rows * cols, most), _LEAST_WORK / max(count, 64))
+        points = max(min(per_pixel * rows * cols, most, most_work / count), _LEAST_WORK / max(count, 64))
         self.cell_count = max(round(effort * points / POINTS), _FEWEST_CELLS)
 
     def views(self, point: np.ndarray) -> Views:

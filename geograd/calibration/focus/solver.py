@@ -31,6 +31,7 @@ _RIDGE = 1e-3  # of an unknown's own motion, which bounds the steps of those tha
 _NUDGE = 1e-3  # pixels, for central differences
 _LONG_WAY = 0.5  # of a band's pixel: after such a move, the cells are chosen again
 _MOST_ROUNDS = 3
+_STILL_GAINING = 1.7  # a band that is not this much more precise than the one above has no better one below
 _WORSE = 1.25  # a ratio of precisions beyond their own noise
 
 
@@ -86,6 +87,10 @@ def fit_focus(model: FocusModel, start: np.ndarray, report: Callable[[float], No
     fitted = None
     for binning in binnings[binnings.index(best) :]:
         if fitted is not None:
+            coarser = settings.get(2 * round(fitted.probe.band.binning))
+            is_fading = coarser is not None and coarser.precision < _STILL_GAINING * fitted.precision
+            if is_fading and binning not in model.coarse_binnings:
+                break
             setting = rate(binning, point)
             if not setting.precision < fitted.precision:
                 break

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from geograd.calibration.focus.model import FocusModel
 from geograd.calibration.focus.sharpness import Measure, Probe, decoy
@@ -12,8 +13,10 @@ FURTHEST = 0.47  # of the detector's width, from its middle
 _STEP = 1.0  # of a band's pixel; the peak is about two wide
 _WORK = 6e8  # points times views times places in a band's first round, which takes under a second
 _FEWEST_CELLS = 12  # with which the true place still ranks among the best
-_SURVIVORS = 6  # one place in this many goes on to the next round, with as many times the cells
-_MOST_CELLS = 400
+_GROWTH = 4  # in cells, from round to round
+_THINNING = 6  # in places
+_FINALISTS = 8
+_MOST_CELLS = 192
 
 
 def search_axis(model: FocusModel, binning: int, start: np.ndarray, per_pixel: np.ndarray) -> float:
@@ -28,27 +31,33 @@ def search_axis(model: FocusModel, binning: int, start: np.ndarray, per_pixel: n
     shifts = centring + _STEP * binning * np.arange(-steps, steps + 1)
 
     # These cells are seen wherever the axis lies. Those near it are likeliest to hold some of the sample.
-    cells = model.cells(band, views.with_vectors(views.vectors + centring * direction), 8 * _MOST_CELLS)
+    cells = model.cells(band, views.with_vectors(views.vectors + centring * direction), 16 * _MOST_CELLS)
     offsets = cells.centres - orbit.point
     radii = np.linalg.norm(offsets - dot(offsets, orbit.axis)[:, None] * orbit.axis, axis=1)
     cells = cells[np.argsort(np.random.default_rng(0).exponential(size=len(cells)) * (radii + 0.1 * radii.max()))]
     most = min(_MOST_CELLS, model.cell_count, len(cells))
     affordable = model.effort * _WORK / (len(shifts) * len(views) * len(cells.pattern))
-    count = min(max(_FEWEST_CELLS, round(min(affordable, most / 3))), most)
+    count = min(max(_FEWEST_CELLS, round(min(affordable, most / _GROWTH))), most)
 
-    with_decoy = False
-    while True:
+    def scores(shifts: np.ndarray, count: int, against_decoy: bool) -> np.ndarray:
         probe = Probe(band, cells[:count])
         tried = [views.with_vectors(views.vectors + shift * direction) for shift in shifts]
         moments = np.array([probe.moments(each) for each in tried])
         measures = [Measure.suited_to(np.concatenate(moments, axis=1), sign) for sign in (-1, 1)]
-        scores = np.array([measure.scores(moments).mean(axis=1) for measure in measures])
-        if with_decoy:
+        found = np.array([measure.scores(moments).mean(axis=1) for measure in measures])
+        if against_decoy:
             moments = np.array([probe.moments(decoy(each, orbit, band)) for each in tried])
-            scores -= [measure.scores(moments).mean(axis=1) for measure in measures]
-        ranked = np.argsort(-scores.max(axis=0))
-        if with_decoy and count == most:
-            return float(shifts[ranked[0]])
-        shifts = shifts[ranked[: max(len(shifts) // _SURVIVORS, _SURVIVORS)]]
-        count = min(count * _SURVIVORS, most)
-        with_decoy = True
+            found -= [measure.scores(moments).mean(axis=1) for measure in measures]
+        return found.max(axis=0)
+
+    # Every place gets a few cells. Ever fewer of the peaks then get ever more, and the last few a decoy.
+    found = scores(shifts, count, against_decoy=False)
+    peaks = found == maximum_filter1d(found, 3)
+    shifts, found = shifts[peaks], found[peaks]
+    while True:
+        count = min(count * _GROWTH, most)
+        shifts = shifts[np.argsort(-found)[: max(len(shifts) // _THINNING, _FINALISTS)]]
+        found = scores(shifts, count, against_decoy=count == most)
+        if count == most:
+            nearby = shifts[np.argmax(found)] + _STEP * binning * np.array([-1, -0.5, 0, 0.5, 1])
+            return float(nearby[np.argmax(scores(nearby, count, against_decoy=False))])

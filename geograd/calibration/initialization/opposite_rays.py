@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -18,6 +18,7 @@ _GOOD_MATCH = 0.2  # unrelated rays score one
 _CLEAR_MATCH = 0.3  # of the median over all places
 _LEAST_OVERLAP = 4  # of the search's columns
 _WORTH_BLURRING = 0.7  # a ratio of standard errors
+_NARROWING = 3
 _SECTORS = 8  # of the turn, whose scatter gives the standard error
 
 
@@ -63,6 +64,11 @@ def axis_shift(radiographs: Radiographs, views: Views, orbit: Orbit) -> tuple[fl
         mismatch = np.array([coarse.mismatch(place) for place in places])
         if mismatch.min() < min(_GOOD_MATCH, _CLEAR_MATCH * np.median(mismatch)):
             rough = places[np.argmin(mismatch)]
+            # Grains match in many places, so the reach shrinks only as fast as the blur does.
+            while step > _NARROWING * max(width / _REFINEMENTS[0].columns, radiographs.images.binning):
+                finer = replace(resolution, columns=round(_NARROWING * width / step), views=_REFINEMENTS[0].views)
+                rough = _Sinograms(radiographs, views, orbit, line, finer).refine(rough, step)[0]
+                step /= _NARROWING
             refined = [_Sinograms(radiographs, views, orbit, line, each).refine(rough, step) for each in _REFINEMENTS]
             # Blurring loses a narrow overlap to the edge, so it must gain more than an error's own scatter.
             place, error = refined[int(refined[1][1] < _WORTH_BLURRING * refined[0][1])]

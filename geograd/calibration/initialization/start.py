@@ -61,7 +61,7 @@ def find_start(model: FocusModel, radiographs: Radiographs) -> Proposal:
     if per_pixel is None or is_lawful:
         return best.proposal
     base = best.proposal.point
-    for binning in model.coarse_binnings:
+    for binning in reversed(model.coarse_binnings):
         shift = search_axis(model, binning, base, per_pixel)
         candidates.append(rated(Proposal("the search for the axis", base + shift * per_pixel), 0))
         best = _most_trusted(candidates)
