@@ -8,6 +8,7 @@ import sysconfig
 
 import numpy as np
 import pytest
+from grain_scans import grain_scan
 from small_scans import jitter, small_scan
 
 from geograd.adapters import astra
@@ -77,6 +78,18 @@ def test_an_error_on_one_rank_ends_both_with_its_message(mpiexec, tmp_path, faul
     mpiexec("-c", SCRIPT, fault)
     assert (tmp_path / "rank0.txt").read_text().startswith("rank 1: ")
     assert all(message in (tmp_path / f"rank{rank}.txt").read_text() for rank in (0, 1))
+
+
+def test_two_ranks_focus_as_one_does(mpiexec, tmp_path):
+    scan = grain_scan((61, 8, 64), box=(0.9, 0.9, 0.15), cor=4.4)
+    one = scan.calibrate()
+    np.save(tmp_path / "scan.npy", scan.stack)
+    one.save(tmp_path / "one.json")
+    done = mpiexec("-c", SCRIPT, "parts")
+    assert done.returncode == 0, done.stderr
+    two = astra.load(tmp_path / "rank1.json")
+    assert two.values["cor"] == pytest.approx(one.values["cor"], abs=0.01)
+    assert two.values["cor"] == pytest.approx(4.4, abs=0.1)
 
 
 def test_the_command_line(mpiexec, alone, tmp_path):

@@ -19,7 +19,7 @@ from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.solver import fit_jointly
 from geograd.calibration.request import Request
 from geograd.calibration.resources import Resources
-from geograd.calibration.selection import Judge
+from geograd.calibration.selection import Judge, select
 from geograd.distributed import Pool, Ranks
 from geograd.progress import Progress
 from geograd.results.record import ScanRecord
@@ -56,9 +56,10 @@ def _solve(request: Request, joint_model: JointModel, bar: Progress) -> ScanReco
 
     focus_model = FocusModel(joint_model.radiographs, joint_model.unknowns, request.effort, joint_model.pool)
     start = find_start(focus_model, joint_model.radiographs)
-    judge = Judge(focus_model, fit_focus(focus_model, start.point, bar.part(0.2, 0.5)))
-    joint = fit_jointly(joint_model, start.point, bar.part(0.5, 0.85), judge.is_hopeless)
-    if judge.is_better_start(joint.point) and (focus := fit_focus(focus_model, joint.point, bar.part(0.85, 0.95))):
-        judge = Judge(focus_model, focus)
-    choice = judge.select(start, joint)
-    return assess(request, joint_model, joint, choice, judge.focus)
+    focus = fit_focus(focus_model, start.point, bar.part(0.2, 0.5))
+    judge = Judge(focus_model, focus) if focus else None
+    joint = fit_jointly(joint_model, start.point, bar.part(0.5, 0.85), judge.is_hopeless if judge else None)
+    if judge is None or judge.is_better_start(joint.point):
+        focus = fit_focus(focus_model, joint.point, bar.part(0.85, 0.95))
+        judge = Judge(focus_model, focus) if focus else judge
+    return assess(request, joint_model, joint, select(start, joint, judge), judge.focus if judge else None)

@@ -1,9 +1,9 @@
 """Choosing the result among the stages' proposals and the user's own start.
 
-The one measure is sharpness, region by region of the sample. The starts and the joint fit never maximized it,
-and the focus fit is judged by its fits to half of the regions, on the other half. Bending the geometry can
-fold a smooth outline into brighter cusps, but only in some regions, at the cost of others. A true error
-blurs every region in proportion to its detail, and only such a loss counts against a proposal.
+The one measure is a vote: in how many cells of the sample is one geometry the sharper? The starts and the
+joint fit never maximized sharpness, and the focus fit is judged by its fits to half of the cells, on the
+other half. Bending the geometry can fold a smooth outline into brighter cusps, which raises the total
+sharpness, but it wins a few cells at the cost of many. A true error blurs nearly all of them.
 """
 
 from __future__ import annotations
@@ -20,88 +20,85 @@ from geograd.calibration.parameters.proposal import GIVEN, Proposal
 from geograd.calibration.parameters.replicates import regions
 
 _LOG = logging.getLogger(__name__)
-# Standard errors by which a rival must be sharper to overrule a proposal:
-_FIRM = 4.0  # one that rests on a law that holds for this scan
-_CAUTIOUS = 2.0  # any that is over
-_FAR = 1.0  # this many pixels from the focus fit, which an outline may have led astray
-# With a parameter per view, halves fit worse than their size explains. A joint fit that is right leads by 4 or more.
-_PER_VIEW = -1.0
-_HOPELESS = 10.0  # a level of the joint fit, so that the finer ones are not worth their time,
-_BEYOND_REPAIR = 0.1  # if it is also this many of its pixels away, which is more than those would mend
+# The leads, in standard errors, that overrule a proposal:
+_FIRM = 4.0  # one that rests on a law which holds for this scan
+_FAR_OFF = 3.0  # at least, one that is `_FAR` from the focus fit, which an outline may have led astray
+_AMID_GRAINS = 2.0  # at most, the joint fit where the contrast is `_ALL_GRAINS`, or is clear and views move alone
+_HOPELESS = 10.0  # a level of the joint fit that is also `_BEYOND_REPAIR`, so that the finer ones are left out
+
+_FAR = 1.0  # pixels
+_ALL_GRAINS = 15.0  # it takes detail throughout the sample, against which an outline counts for little
+_BEYOND_REPAIR = 0.1  # of the level's pixel, which is more than the finer levels would mend
 _ELSEWHERE = 0.3  # of a band's pixel: from nearer, the focus stage would come back to the same place
 
 
 class Judge:
-    """Compares geometries on the cells of a focus fit. Without one, nothing is sharper than anything else."""
+    """Compares geometries on the cells of a focus fit."""
 
-    def __init__(self, model: FocusModel, focus: FocusFit | None) -> None:
-        self._model = model
+    def __init__(self, model: FocusModel, focus: FocusFit) -> None:
         self.focus = focus
-        if focus is not None:
-            counts = focus.held_out.sum(axis=0)
-            self._judged = counts > 0
-            scores = np.array([self._cell_scores(point) for point in focus.replicates])
-            held_out = (scores * focus.held_out).sum(axis=0) / np.maximum(counts, 1)
-            # A fit that gains q on its own data loses q on fresh data, and one to half of them loses 2 q.
-            self._held_out = self._by_region((2 * held_out + self._cell_scores(focus.point)) / 3)
+        self._model = model
+        counts = focus.held_out.sum(axis=0)
+        self._judged = counts > 0
+        scores = np.array([self._posed_scores(point) for point in focus.replicates])
+        held_out = (scores * focus.held_out).sum(axis=0) / np.maximum(counts, 1)
+        # A fit that gains q on its own data loses q on fresh data, and one to half of them loses 2 q.
+        self.focus_scores = (2 * held_out + self._posed_scores(focus.point)) / 3
 
-    def select(self, start: Proposal, joint: JointFit) -> Proposal:
-        """The most trusted proposal that no other overrules."""
-        unknowns = self._model.unknowns
-        # The joint fit's law is that one volume explains all views, which needs the whole object on its grid.
-        is_whole = joint.layout.radiographs.is_whole_across(unknowns.orbit)
-        margin = _FIRM * is_whole
-        if unknowns.per_view_sets() and self.focus is not None and self.focus.is_confirmed:
-            margin = _PER_VIEW
-        ranked = [(Proposal("the joint fit", joint.point), margin)]
-        if start.is_precise:
-            ranked.insert(int(is_whole), (start, _FIRM))
-        if self.focus is None:
-            return ranked[0][0]
-        ranked.append((Proposal(GIVEN, unknowns.zeros()), 0))
-        scores = [self._scores(proposal.point) for proposal, _ in ranked]
-        for (proposal, margin), own in zip(ranked, scores, strict=True):
-            leads = [_lead(rival, own) for rival in (*scores, self._held_out)]
-            _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
-            if self._distance(proposal.point) > _FAR:
-                margin = max(margin, _CAUTIOUS)
-            if max(leads) <= margin:
-                return proposal
-        return Proposal("the focus stage", self.focus.point)
+    def scores(self, point: np.ndarray) -> np.ndarray:
+        """Of each cell, with the object where the focus fit has it."""
+        return self._posed_scores(in_pose_of(self._model.unknowns, point, self.focus.point))
+
+    def distance(self, point: np.ndarray) -> float:
+        """From the focus fit, in pixels."""
+        return Motion(self._model.unknowns, self.focus.point).rms(point - self.focus.point)
+
+    def lead(self, first: np.ndarray, second: np.ndarray) -> float:
+        """By how many standard errors the first scores win the vote. The error is from region to region."""
+        region = regions(len(first))[self._judged]
+        size = (np.abs(first) + np.abs(second))[self._judged] + 1e-300
+        weight = np.minimum(size / size.mean(), 1)  # a cell with nothing in it has no say
+        votes = np.bincount(region, weight * np.sign(first - second)[self._judged])
+        voters = np.bincount(region, weight)
+        count = np.count_nonzero(voters)
+        scatter = np.linalg.norm(votes - voters * votes.sum() / voters.sum()) * count / max(count - 1, 1)
+        # Unanimity among a few cells is no certainty.
+        return float(votes.sum() / max(scatter, 0.5 * np.linalg.norm(weight)))
 
     def is_hopeless(self, level: LevelFit) -> bool:
-        if self.focus is None or self._distance(level.point) < _BEYOND_REPAIR * level.factor:
-            return False
-        return _lead(self._held_out, self._scores(level.point)) > _HOPELESS
+        is_far = self.distance(level.point) > _BEYOND_REPAIR * level.factor
+        return is_far and self.lead(self.focus_scores, self.scores(level.point)) > _HOPELESS
 
     def is_better_start(self, point: np.ndarray) -> bool:
         """Whether the focus stage stopped short of what another method found."""
-        if self.focus is None:
-            return True
-        is_far = self._distance(point) > _ELSEWHERE * self.focus.setting.probe.band.binning
-        return is_far and _lead(self._scores(point), self._held_out) > 0
+        is_elsewhere = self.distance(point) > _ELSEWHERE * self.focus.setting.probe.band.binning
+        return is_elsewhere and self.lead(self.scores(point), self.focus_scores) > 0
 
-    def _distance(self, point: np.ndarray) -> float:
-        assert self.focus is not None
-        return Motion(self._model.unknowns, self.focus.point).rms(point - self.focus.point)
-
-    def _scores(self, point: np.ndarray) -> np.ndarray:
-        assert self.focus is not None
-        return self._by_region(self._cell_scores(in_pose_of(self._model.unknowns, point, self.focus.point)))
-
-    def _cell_scores(self, point: np.ndarray) -> np.ndarray:
-        assert self.focus is not None
+    def _posed_scores(self, point: np.ndarray) -> np.ndarray:
         setting = self.focus.setting
         return setting.measure.scores(setting.probe.moments(self._model.views(point)))
 
-    def _by_region(self, scores: np.ndarray) -> np.ndarray:
-        members = regions(len(scores))[self._judged]
-        return np.bincount(members, scores[self._judged])[np.unique(members)]
 
+def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
+    """The most trusted proposal that no other overrules. Without a judge, nothing is sharper than anything else."""
+    unknowns = joint.layout.unknowns
+    # The joint fit's law is that one volume explains all views, which needs the whole object on its grid.
+    is_whole = joint.layout.radiographs.is_whole_across(unknowns.orbit)
+    margin = _FIRM * is_whole
+    if judge is not None and (
+        judge.focus.contrast > _ALL_GRAINS or (judge.focus.is_confirmed and unknowns.per_view_sets())
+    ):
+        margin = min(margin, _AMID_GRAINS)
+    ranked = [(Proposal("the joint fit", joint.point), margin), (Proposal(GIVEN, unknowns.zeros()), 0.0)]
+    if start.is_precise:
+        ranked.insert(int(is_whole), (start, _FIRM))
+    if judge is None:
+        return ranked[0][0]
 
-def _lead(first: np.ndarray, second: np.ndarray) -> float:
-    """By how many standard errors the first regions' scores are the higher, as a share of their size."""
-    gains = first - second
-    sizes = np.abs(first + second) + 1e-300
-    scatter = np.linalg.norm(gains - sizes * gains.sum() / sizes.sum())
-    return float(gains.sum() / max(scatter * len(gains) / max(len(gains) - 1, 1), 1e-12))
+    scores = [judge.scores(proposal.point) for proposal, _ in ranked]
+    for (proposal, margin), own in zip(ranked, scores, strict=True):
+        leads = [judge.lead(rival, own) for rival in (*scores, judge.focus_scores) if rival is not own]
+        _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
+        if max(leads) <= (max(margin, _FAR_OFF) if judge.distance(proposal.point) > _FAR else margin):
+            return proposal
+    return Proposal("the focus stage", judge.focus.point)

@@ -26,7 +26,7 @@ _WINDOW_LINES = 32  # along the axis, that such a window keeps before it gives u
 _ROLL_STEP = np.radians(10)  # the ramp filter follows the axis's image to within half of this
 # Points per pixel of a view, without and with per-view unknowns; the most of them; and the most times the
 # views. Each view's own parameters need enough of the sample to outvote the rest; shared ones have all views.
-_POINTS = {False: (4, 1.2e5, 4.5e7), True: (6, 6e5, 5e8)}
+_POINTS = {False: (4, 9e4, 4.5e7), True: (6, 6e5, 5e8)}
 _LEAST_WORK = 6e6  # points times views, which takes a hundredth of a second
 _FEWEST_CELLS = 32
 _LEAST_SURVEY = 1000  # cells, so that a sample that fills a few hundredths of the view is not missed

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from geograd.numerics.correlation import correlation_peaks
 
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
@@ -11,6 +13,9 @@ from geograd.preprocessing.normalization import RIM, Radiographs
 _FAINT = 0.05  # of the data's range; the background would drag the centroids towards the middle
 _FEWEST_VIEWS = 8  # twice the numbers that describe a steady track
 _LEVEL = 0.1  # the climb, in detector heights, and the sine of the lean, within which slices stay in view
+_FEWEST_SLICES = 16
+_PROFILE_SAMPLES = 200  # finer detail in a profile is mostly noise
+_ALIKE = 0.7  # the correlation that nine views in ten must reach; an even rod, or a cone beam, falls short
 _MOSTLY = 0.5  # of the views, which must hold all of the object
 
 
@@ -24,23 +29,31 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.
     good = ~radiographs.bad_views
     if not radiographs.has_air or good.sum() < _FEWEST_VIEWS:
         return None
-    profiles: list[list[np.ndarray]] = [[], []]
-    rims = np.zeros((len(views), 2))
-    for view, image in enumerate(images.values):
-        mass = np.maximum(image - _FAINT, 0)
-        for axis, lines in enumerate((image.T, image)):
-            profiles[axis].append(mass.sum(axis=axis))
-            rims[view, axis] = np.percentile(lines[[0, -1]], 95, axis=1).max()
+    # Index 0 is for columns and 1 for rows, as in a shift.
+    ends = [images.values[:, :, [0, -1]].swapaxes(1, 2), images.values[:, [0, -1]]]
+    rims = np.column_stack([np.percentile(lines, 95, axis=2).max(axis=1) for lines in ends])
     places = (images.cols, images.rows)
-    found = np.column_stack(
-        [np.array(p) @ at / np.maximum(np.sum(p, axis=1), 1e-9) for p, at in zip(profiles, places, strict=True)]
-    )
     whole = (rims < RIM)[good].mean(axis=0)
     # A long object's slices stay in view only if the beam neither climbs nor leans.
     climb = np.ptp(dot(orbit.pivots(views), orbit.axis)) / orbit.pixel_size(views)[1 - across]
     level = climb < _LEVEL * np.ptp(places[1 - across]) + 1 and np.abs(dot(unit(views.beam), orbit.axis)).max() < _LEVEL
     if whole[across] < _MOSTLY or (whole[1 - across] < _MOSTLY and not level):
         return None
+
+    along = 1 - across
+    is_long = whole[along] < _MOSTLY
+    # Each slice of a long object keeps its mass from view to view, which shows how far it has risen.
+    risen = np.zeros(len(views))
+    if is_long and len(places[along]) >= _FEWEST_SLICES:
+        risen = _profile_shifts(images.values.sum(axis=2 - across), good) * (places[along][1] - places[along][0])
+    found = np.zeros((len(views), 2))
+    for view, image in enumerate(images.values):
+        mass = np.maximum(image - _FAINT, 0)
+        if risen.any():  # only the slices that nearly all views show
+            low, high = places[along][[0, -1]] - np.percentile(risen, [5, 95]) + risen[view]
+            shown = (places[along] >= low) & (places[along] <= high)
+            mass = mass * (shown if across else shown[:, None])
+        found[view] = [mass.sum(axis=axis) @ places[axis] / max(mass.sum(), 1e-9) for axis in (0, 1)]
 
     # The track is nearly linear in the point, so one step from the axis finds it.
     start = orbit.pivots(views).mean(axis=0)
@@ -50,4 +63,19 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.
     design = np.concatenate([slopes, np.broadcast_to(np.eye(2)[across, :, None], (len(views), 2, 1))], axis=2)
     used = np.outer(good, whole >= _MOSTLY)
     solution = np.linalg.lstsq(design[used], gaps[used], rcond=1e-3)[0]
-    return (gaps - slopes @ solution[:3]) * used
+    return (gaps - slopes @ solution[:3]) * used + np.outer(risen, np.eye(2)[along])
+
+
+def _profile_shifts(profiles: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """In samples, about their mean, against the mean profile; zeros if the profiles are not alike."""
+    slopes = gaussian_filter1d(profiles, max(profiles.shape[1] / _PROFILE_SAMPLES, 1), order=1, mode="nearest")
+    slopes = (slopes - slopes.mean(axis=1, keepdims=True))[:, None]
+    count = slopes.shape[2]
+    reference = slopes[np.flatnonzero(good)[good.sum() // 2]]
+    for _ in range(3):
+        moves, likeness = correlation_peaks(reference[None], slopes, (1, 2 * count), (0, count // 3))
+        shifts = moves[:, 0] - moves[good, 0].mean()
+        lines = np.arange(count)
+        aligned = [np.interp(lines + shift, lines, slope[0], 0, 0) for shift, slope in zip(shifts, slopes, strict=True)]
+        reference = np.mean(np.array(aligned)[good], axis=0)[None]
+    return shifts * good if np.percentile(likeness[good], 10) > _ALIKE else np.zeros(len(slopes))

@@ -62,8 +62,8 @@ class Budget:
 
     @property
     def image_bytes(self) -> float:
-        """Values and weights, with a copy of one."""
-        return 12 * math.prod(self.shape) / math.prod(self.binning)
+        """Values and weights, with the focus stage's bands and the copies that they are made from."""
+        return 20 * math.prod(self.shape) / math.prod(self.binning)
 
     def solver_bytes(self, tangents: int) -> float:
         """A bound for the finest level: its images and their derivatives, and the optimizer's past volumes."""

@@ -72,7 +72,7 @@ def fit_jointly(
     model: JointModel,
     start: np.ndarray,
     report: Callable[[float], None],
-    is_hopeless: Callable[[LevelFit], bool] = lambda _: False,
+    is_hopeless: Callable[[LevelFit], bool] | None = None,
 ) -> JointFit:
     """`report` gets the share done. `is_hopeless` can end the fit after any level but the first."""
     layout = model.layout(start)
@@ -87,7 +87,7 @@ def fit_jointly(
         previous = levels[-1] if levels else None
         levels.append(_fit_level(model, layout, factor, previous, routine, motion, _within(report, 0.3 * share, share)))
         layout = layout.at_point(levels[-1].point)
-        if routine is _LAST or (routine is _MIDDLE and is_hopeless(levels[-1])):
+        if routine is _LAST or (routine is _MIDDLE and is_hopeless is not None and is_hopeless(levels[-1])):
             break
         layout = layout.with_support(factor)
         factor, is_last = layout.next_factor(factor, len(levels))
