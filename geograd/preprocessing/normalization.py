@@ -17,7 +17,7 @@ _AIR_SLOPE = 0.75  # ranges per detector width, which air stays below
 _RISE = 3  # pixels of a thumbnail beyond the air, within which the slope must reach
 _STEEP = 1.4  # ranges per width, where round a smooth extreme it is still near `_AIR_SLOPE`,
 _ABRUPT = 5  # and this many times the air's own, where round a smooth extreme it is about three
-_AGREEING_VIEWS = 5
+_AGREEING_VIEWS = 0.1  # of the scan, most of which must show air for one to count
 _LEAST_AIR = 0.01  # of all pixels
 _AMPLE_AIR = 0.1  # likewise: with less, a level that varies widely is more likely the object than the flux
 _MOST_DRIFT = 0.5  # of the range, by which the flux may raise a view's air
@@ -89,13 +89,14 @@ def normalize(images: Images) -> Radiographs:
 def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Where thumbnails of a range of about one show air, if the object is positive.
 
-    Air is level ground at the bottom of a view's range, that reaches a corner and ends at a steep rise.
+    Air is level ground at the bottom of the scan's range, that reaches a corner and ends at a steep rise.
     The top of a smooth body, or its thinnest part, is level too, but steepens only gradually.
     """
     slope = np.sqrt(sum(np.gradient(small, axis=axis) ** 2 for axis in (1, 2) if small.shape[axis] > 3))
     slope = np.broadcast_to(slope * max(small.shape[1:]), small.shape)
-    height = small - small.min(axis=(1, 2), keepdims=True)
-    ground = _touching_sides(usable & (slope < _AIR_SLOPE) & (height < _AIR_BAND))
+    lows = small.min(axis=(1, 2), keepdims=True)
+    is_low = (small < lows + _AIR_BAND) & (lows < np.percentile(lows[usable.any(axis=(1, 2))], 5) + _MOST_DRIFT)
+    ground = _touching_sides(usable & is_low & (slope < _AIR_SLOPE))
     shore = ground & ndimage.maximum_filter(usable & ~ground, (1, 3, 3))
     rises = ndimage.maximum_filter(slope * usable, (1, 2 * _RISE + 1, 2 * _RISE + 1))
     ends_abruptly = np.array(
@@ -104,8 +105,9 @@ def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
             for view, rise, level, edge in zip(slope, rises, ground, shore, strict=True)
         ]
     ) & ground.any(axis=(1, 2))
-    # Noise lets a few views of any scan pass, or fail.
-    ends_abruptly = ndimage.median_filter(ends_abruptly.astype(np.uint8), _AGREEING_VIEWS, mode="reflect") > 0
+    # Noise and grains let a few views of any scan pass, or fail.
+    run = 1 + 2 * max(round(_AGREEING_VIEWS * len(small) / 2), 2)
+    ends_abruptly = ndimage.median_filter(ends_abruptly.astype(np.uint8), run, mode="reflect") > 0
     return ground & ends_abruptly[:, None, None]
 
 
@@ -117,8 +119,7 @@ def _air_levels(small: np.ndarray, air: np.ndarray, span: float) -> np.ndarray:
     lowest = np.percentile(levels, 10)
     if air.mean() < _AMPLE_AIR and np.percentile(levels, 90) - lowest > _AIR_BAND * span:
         return np.full(len(small), lowest)
-    plausible = levels < lowest + _MOST_DRIFT * span
-    return np.interp(np.arange(len(small)), known[plausible], levels[plausible])
+    return np.interp(np.arange(len(small)), known, levels)
 
 
 def _thumbnails(images: Images) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from geograd.geometry.views import centred
 from geograd.preprocessing.normalization import normalize
@@ -32,6 +33,13 @@ def test_views_that_show_no_air_take_its_level_from_those_that_do(rng):
     values = long_body(rng, -12, (120, 60))
     assert (values.min(axis=(1, 2)) > 0.3).mean() > 0.3
     np.testing.assert_allclose(normalized(values).air, 0, atol=0.01)
+
+
+def test_the_grainy_top_of_an_interior_scan_is_not_the_air_of_raw_counts(rng):
+    grains = gaussian_filter(rng.normal(size=(60, 24, 96)), (2, 2, 2))
+    found = normalized(long_body(rng, -80, (150, 100)) + 0.15 * grains)
+    assert not found.has_air
+    assert not found.looks_raw
 
 
 def test_a_body_that_fills_every_view_has_no_air(rng):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from geograd.numerics.correlation import correlation_peaks
 
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
+from geograd.numerics.correlation import correlation_peaks
 from geograd.preprocessing.normalization import RIM, Radiographs
 
 _FAINT = 0.05  # of the data's range; the background would drag the centroids towards the middle
