@@ -80,9 +80,9 @@ _PARTS = {
         An offset detector is padded with zeros. They suit nothing but that one algorithm.
     """,
     "calibrate_summary": """
-        The starting geometry may be any orbit: circular, short, offset, helical or tilted. The object may be
-        wider than the field of view. Flux drift, a background, rings, dead pixels, zingers and negative
-        contrast need no option.
+        The starting geometry may be any orbit: circular, short, offset, helical, tilted or planar, with the axis
+        anywhere on the detector. The sample may be finely grained, and wider than the field of view. Flux drift,
+        a background, rings, dead pixels, zingers and negative contrast need no option.
     """,
     "calibrate_options": """
         free : str, Parameterization, or a list of them, optional

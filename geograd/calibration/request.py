@@ -72,6 +72,8 @@ class Request:
             raise ValueError(
                 f"projections has {len(views)} views; without a known volume, at least {_FEWEST_VIEWS} are needed"
             )
+        if volume is None and custom is None and _share_one_standpoint(views):
+            raise ValueError("the geometry's views all look from the same side, which needs a known volume")
         if max(views.rows, views.cols) < _FEWEST_PIXELS:
             size = f"{views.rows} x {views.cols} pixels"
             raise ValueError(f"projections has views of {size}; at least {_FEWEST_PIXELS} across are needed")
@@ -109,6 +111,11 @@ def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
 
 def _initial_views(views: Views, custom: Parameterization) -> Views:
     return views.with_vectors(np.asarray(custom.function(np.array(custom.initial))))
+
+
+def _share_one_standpoint(views: Views) -> bool:
+    standpoints = views.source if views.cone else unit(views.beam)
+    return bool(np.ptp(standpoints, axis=0).max() <= 1e-9 * np.abs(standpoints).max())
 
 
 def _is_one_slice(views: Views) -> bool:

@@ -63,7 +63,7 @@ class Judge:
         count = np.count_nonzero(voters)
         scatter = np.linalg.norm(votes - voters * votes.sum() / voters.sum()) * count / max(count - 1, 1)
         # Unanimity among a few cells is no certainty.
-        return float(votes.sum() / max(scatter, 0.5 * np.linalg.norm(weight)))
+        return float(votes.sum()) / max(float(scatter), 0.5 * float(np.linalg.norm(weight)))
 
     def is_hopeless(self, level: LevelFit) -> bool:
         is_far = self.distance(level.point) > _BEYOND_REPAIR * level.factor

@@ -293,6 +293,18 @@ def test_bad_options_are_named(options, error, message):
         small_scan(SLICE, cone=False, cor=1).calibrate(**options)
 
 
+def test_views_that_do_not_turn_are_an_error():
+    with pytest.raises(ValueError, match="all look from the same side"):
+        small_scan(turns=0, cor=1).calibrate()
+
+
+@TOLERATE_WARNINGS
+def test_a_mask_over_the_axis_leaves_the_rest_usable():
+    scan = small_scan(cor=0.8, body=(0.45, 0.42, 0.3))
+    weights = np.abs(np.arange(48) - 23.5)[None] > 8
+    assert scan.calibrate(weights=weights, effort=0.02).values["cor"] == pytest.approx(0.8, abs=0.1)
+
+
 @pytest.mark.parametrize("level", [0, 7.5])
 def test_an_empty_scan_is_an_error(level):
     scan = small_scan(cor=0)

@@ -19,6 +19,7 @@ _CLEAR_MATCH = 0.3  # of the median over all places
 _LEAST_OVERLAP = 4  # of the search's columns
 _WORTH_BLURRING = 0.7  # a ratio of standard errors
 _NARROWING = 3
+_LEAST_UNMASKED = 0.3  # of the pairs of rays
 _SECTORS = 8  # of the turn, whose scatter gives the standard error
 
 
@@ -106,6 +107,8 @@ class _Sinograms:
     def mismatch(self, centre: float) -> float:
         """How unlike the rays mirrored about this place are, against their own variation."""
         here, there, weights = self._pairs(centre, np.abs(self._places[[0, -1]] - centre).min())
+        if weights.mean() < _LEAST_UNMASKED:
+            return 1.0
         # The floor keeps an overlap of nothing but air from passing for a match.
         floor = 1e-6 * float(self._values.var()) + 1e-12
         variation = np.mean(here.var(axis=(1, 2)) + there.var(axis=(1, 2)))

@@ -19,7 +19,7 @@ class VolumeTerms:
     def __init__(self, measurement: Measurement, template: Array, step: np.ndarray, positive: bool) -> None:
         spectrum = _spectrum(measurement, template, step)
         # The weighting leaves the spectrum uneven, so its scale is a mean that favours the strong part.
-        self.curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-300)
+        self.curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-12)
         self._inverse = like((1 / (spectrum / self.curvature + _SPECTRUM_FLOOR)).astype(np.float32), template)
         self._forward = [like(cosine_transform(count), template) for count in template.shape]
         self._backward = [matrix.T for matrix in self._forward]
@@ -35,13 +35,24 @@ class VolumeTerms:
 
 
 def _spectrum(measurement: Measurement, template: Array, step: np.ndarray) -> np.ndarray:
-    """The cosine transform of the curvature's response to the middle voxel."""
-    impulse = np.zeros(template.shape, np.float32)
-    impulse[tuple(count // 2 for count in template.shape)] = 1
-    response = measurement.weigh(measurement.project(like(impulse, template), step))
+    """The cosine transform of the curvature's response to the middle voxel, or if no ray meets that, the best seen."""
+
+    def response_to(voxel: tuple[int, ...]) -> np.ndarray:
+        impulse = np.zeros(template.shape, np.float32)
+        impulse[voxel] = 1
+        weighted = measurement.weigh(measurement.project(like(impulse, template), step))
+        return to_host(measurement.backproject(weighted, step))
+
+    voxel = tuple(count // 2 for count in template.shape)
+    response = response_to(voxel)
+    if not response[voxel] > 1e-12:
+        weighted = measurement.weigh(measurement.data)
+        seen = to_host(measurement.backproject(weighted * weighted, step))
+        voxel = tuple(map(int, np.unravel_index(np.argmax(seen), seen.shape)))
+        response = response_to(voxel)
     transforms = []
-    for count in template.shape:
-        lag = np.arange(count) - count // 2
+    for count, index in zip(template.shape, voxel, strict=True):
+        lag = np.arange(count) - index
         taper = np.maximum(1 - np.abs(lag) / (count / 2 + 0.5), 0)  # keeps the spectrum from ringing
         transforms.append(np.cos(np.pi * np.arange(count)[:, None] * lag / count) * taper)
-    return np.maximum(along_axes(transforms, to_host(measurement.backproject(response, step))), 0)
+    return np.maximum(along_axes(transforms, response), 0)
