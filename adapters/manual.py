@@ -67,6 +67,9 @@ _PARTS = {
     "fdk_options": """
         filter : {"ram-lak", "shepp-logan", "cosine", "hamming", "hann"}, optional
             The window on the ramp filter. TIGRE's spellings, such as "ram_lak", work too.
+        extend : bool, optional
+            Whether rows that end inside the object are continued smoothly, as a cylinder's shadow. Without
+            that, a truncated scan comes out too high, most of all at the rim. Other scans are not touched.
         progress : bool, optional
             Whether to show a bar on standard error.
     """,
@@ -88,7 +91,9 @@ _PARTS = {
         free : str, Parameterization, or a list of them, optional
             What may move: names from the table under Notes, and at most one `geograd.Parameterization`,
             whose function returns ASTRA's `Vectors`. Free only what you suspect, since each parameter
-            widens the others' errors. The default is "cor", the centre of rotation.
+            widens the others' errors. The default is "cor", the centre of rotation. If you do not know what
+            is wrong, "auto" frees the axis and the roll, then whatever else clearly sharpens the result;
+            `values` says what it chose.
         weights : array_like, optional
             Of the pixels, not negative. It has the axes of `projections`, with length 1 along shared ones.
             Zero leaves a pixel out, whatever it holds.
@@ -123,11 +128,20 @@ _PARTS = {
         units : dict
             By name: "length" (the geometry's unit), "rad", or a Parameterization's `unit`.
         residual_before, residual_after : float
-            The size of the filtered misfit against that of the data, with the starting and the calibrated geometry.
+            The size of a coarse model's misfit against that of the data, with the starting and the calibrated
+            geometry. Both depend on the fit's own level and weights, so compare them only with each other.
         loss_history : ndarray, shape (iterations,)
             That misfit as the fit went on. It steps up where the fit turns to finer detail.
         warnings : tuple of str
-            The reasons to distrust the result, if there are any.
+            What is amiss, if anything. Each also has a stable `code`, such as "undetermined" or "wrong-arc".
+        reliable : bool
+            Whether nothing speaks against the result. Warnings that only say what was left out do not count.
+        verdict : object or None
+            Sharpness on data that the fit did not use. `start_share` and `decoy_share` are those of the start
+            and of a geometry with stretched angles, as shares of the result's; `start_lead` and `decoy_lead`
+            say by how many standard errors the result is sharper. None with a known volume.
+        unchanged : tuple of str
+            The parameters that were kept at their start, since the data support no change.
     """,
     "result_members": """
         volume : array of float32

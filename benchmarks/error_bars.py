@@ -1,54 +1,46 @@
-"""How often the truth lies within two standard errors, over random simulated scans."""
+"""How often the truth lies within two standard errors, over random simulated scans of each family."""
 
 import argparse
 import warnings
 from collections import defaultdict
 
 import numpy as np
+from families import FAMILIES, draw, orbits_of
 
-from geograd.adapters.astra import calibrate
-from geograd.adapters.astra.conventions import write_grid, write_views
 from geograd.geometry.misalignments import KINDS
-from geograd.simulation import Phantom, circular_scan, misaligned, with_noise
 
-# The beam, the arc in turns, and the spread of each true value (pixels are 1 at the axis, 2 on a cone's detector).
-SETUPS = [
-    (True, 1, {"cor": 2, "detector_roll": 0.02}),
-    (True, 1, {"detector_shift": 2, "angle": 0.02}),
-    (False, 0.5, {"cor": 2, "detector_roll": 0.02}),
-    (False, 0.5, {"detector_shift": 1.5}),
-    (True, 0.6, {"cor": 2, "detector_roll": 0.02, "detector_yaw": 0.03}),
-    (True, 1, {"detector_roll": 0.02, "detector_shift": 2}),
+# The spread of each true value, in pixels.
+FAULTS = [
+    {"cor": 2, "detector_roll": 0.5},
+    {"detector_shift": 1},
+    {"cor": 2},
+    {"cor": 2, "detector_roll": 0.5},
+    {"detector_shift": 1, "angle": 0.5},
 ]
+FAR = 5  # standard errors
 
 
-def without_pose(name, errors, angles):
+def without_pose(name, errors, views):
     """Per-view errors, less what a move of the whole object would do."""
     if name == "angle":
         return errors - errors.mean()
-    sway = np.column_stack([np.cos(angles), np.sin(angles)])
-    across = errors[:, 0] - sway @ np.linalg.lstsq(sway, errors[:, 0], rcond=None)[0]
-    return np.column_stack([across, errors[:, 1] - errors[:, 1].mean()])
+    places = views.locate(np.eye(4, 3))
+    sway = (places[:, :3] - places[:, 3:]).transpose(0, 2, 1).reshape(-1, 3)
+    return errors - (sway @ np.linalg.lstsq(sway, errors.ravel(), rcond=None)[0]).reshape(errors.shape)
 
 
-def scores(seed, size):
-    """Each parameter's errors, in standard errors."""
-    rng, (cone, turns, spreads) = np.random.default_rng(seed), SETUPS[seed % len(SETUPS)]
-    count, photons = size * 5 // 4, 10 ** rng.uniform(2.5, 5)
-    views, grid = circular_scan((count, size * 5 // 6, size), cone, 2 * np.pi * turns)
-    truth = {
-        name: rng.normal(0, spread, (count if KINDS[name].per_view else 1, len(KINDS[name].components))).squeeze()
-        for name, spread in spreads.items()
-    }
-    phantom = Phantom.random(rng, size * rng.uniform(0.24, 0.34, 3))
-    stack = with_noise(phantom.scan(misaligned(views, **truth)), rng, photons)
-    result = calibrate(stack.swapaxes(0, 1), write_views(views, 3), write_grid(grid), free=truth, progress=False)
-    for name, value in truth.items():
+def scores(seed, size, family):
+    """Each parameter's errors, in standard errors, and whether the result was called reliable."""
+    rng = np.random.default_rng(seed)
+    orbit = rng.choice(orbits_of(family))
+    trial = draw(rng, family, orbit, FAULTS[rng.integers(len(FAULTS))], size)
+    result = trial.calibrate(list(trial.truth))
+    print(f"scan {seed}: {family}, {orbit}, {len(result.warnings)} warnings", flush=True)
+    for name, value in trial.truth.items():
         errors = result.values[name] - value
         if KINDS[name].per_view:
-            errors = without_pose(name, errors, 2 * np.pi * turns * np.arange(count) / count)
-        yield name, np.ravel(errors / result.errors[name])
-    print(f"scan {seed}: {photons:.0f} photons, {len(result.warnings)} warnings", flush=True)
+            errors = without_pose(name, errors, trial.actual)
+        yield name, np.ravel(errors / result.errors[name]), result.reliable
 
 
 def main():
@@ -58,14 +50,20 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    by_family = defaultdict(list)
     found = defaultdict(list)
+    silent = 0
     for seed in range(args.seed, args.seed + args.scans):
-        for name, values in scores(seed, args.size):
+        family = FAMILIES[seed % len(FAMILIES)]
+        for name, values, reliable in scores(seed, args.size, family):
             print(f"  {name}: RMS {np.sqrt(np.mean(values**2)):.2f} standard errors")
-            found[name].extend(values)
-            found["all per view" if KINDS[name].per_view else "all shared"].extend(values)
-    for name, values in sorted(found.items()):
-        print(f"{name:16} {np.mean(np.abs(values) < 2):6.1%} of {len(values)} within two standard errors")
+            kind = "per view" if KINDS[name].per_view else "shared"
+            by_family[f"{family}, {kind}"].extend(values)
+            found[f"all {kind}"].extend(values)
+            silent += int(kind == "shared" and reliable and np.abs(values).max() > FAR)
+    print(f"{silent} shared values are over {FAR} standard errors off in a result called reliable")
+    for name, values in (*sorted(by_family.items()), *sorted(found.items())):
+        print(f"{name:20} {np.mean(np.abs(values) < 2):6.1%} of {len(values)} within two standard errors")
 
 
 if __name__ == "__main__":

@@ -33,3 +33,8 @@ class Progress:
     def part(self, start: float, end: float) -> Callable[[float], None]:
         """A function that takes the share done of a step that spans this part of the bar."""
         return lambda done: self._bar.update(max(min(start + done * (end - start), 0.999) - self._bar.n, 0))
+
+
+def within(report: Callable[[float], None], start: float, end: float) -> Callable[[float], None]:
+    """For a step that spans this part of the work that `report` follows."""
+    return lambda done: report(start + done * (end - start))

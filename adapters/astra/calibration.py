@@ -42,6 +42,8 @@ class Calibration(ScanResult):
     ('fanflat_vec', 32, (32, 32))
     >>> "cor" in result.summary()
     True
+    >>> result.reliable
+    True
     >>> result.figure().savefig("report.png")
     >>> result.save("calibration.json")
     """

@@ -179,6 +179,7 @@ def fdk(
     vol_geom: AstraDict,
     *,
     filter: str = "ram-lak",
+    extend: bool = True,
     progress: bool = False,
     device: str = "auto",
 ) -> Array:
@@ -221,4 +222,4 @@ def fdk(
     """
     setup = Setup.read(proj_geom, vol_geom)
     stack = setup.stack("projections", projections, finite=False)
-    return setup.volume_out(fdk_volume(stack, setup.views, setup.grid, filter, progress, device))
+    return setup.volume_out(fdk_volume(stack, setup.views, setup.grid, filter, extend, progress, device))

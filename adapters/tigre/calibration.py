@@ -48,6 +48,8 @@ class Calibration(ScanResult):
     (1.5, (40,), (1, 32, 32))
     >>> "cor" in result.summary()
     True
+    >>> result.reliable
+    True
     >>> figure = result.figure()
     >>> result.save("calibration.json")
     """

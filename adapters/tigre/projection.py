@@ -168,6 +168,7 @@ def fdk(
     angles: ArrayLike,
     *,
     filter: str = "ram-lak",
+    extend: bool = True,
     progress: bool = False,
     device: str = "auto",
 ) -> Array:
@@ -210,4 +211,4 @@ def fdk(
     """
     fields, views = read_scan(geo, angles)
     stack = fields.stack("projections", projections, finite=False)
-    return fdk_volume(stack, views, fields.grid, filter, progress, device)
+    return fdk_volume(stack, views, fields.grid, filter, extend, progress, device)

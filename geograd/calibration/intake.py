@@ -19,8 +19,9 @@ from geograd.preprocessing.reading import Images, ViewReader, read_binned
 
 def plan_budget(request: Request, unknowns: Unknowns, backend: Backend) -> Budget:
     """Raises MemoryError if the work would not fit."""
-    per_view = bool(unknowns.per_view_sets())
-    budget = Budget(request.views.shape, per_view, unknowns.planar, request.known is not None, request.effort)
+    budget = Budget(
+        request.views.shape, bool(unknowns.per_view_sets()), unknowns.planar, request.known is not None, request.effort
+    )
     # At most: the pose, three components of each parameter, and a view's 12 numbers.
     tangents = 7 + 3 * len(request.names) + (0 if request.custom is None else 12)
     purpose = f"calibrating at effort={request.effort:g}"

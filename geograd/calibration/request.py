@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,15 @@ Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
 Smooth: TypeAlias = float | Mapping[str, float] | None
 
 
+_PYTHON_REMEDIES = {
+    "degrees": "Convert the angles with np.radians.",
+    "arc": "Make the angles span {arc:.0f}°.",
+    "reversed": "Negate the angles and calibrate again.",
+    "sideways": "Transpose each image in `projections`, and exchange the geometry's rows and columns.",
+    "swapped": "Swap the view and {axis} axes of `projections`.",
+    "raw": "Divide them by the flat field and take -log first.",
+    "free": 'Add "{name}" to `free`.',
+}
 _FEWEST_VIEWS = 3  # any two views are consistent with some object
 _FEWEST_PIXELS = 8  # across the detector, which the coarsest level needs
 
@@ -44,6 +53,8 @@ class Request:
     known: KnownVolume | None
     degree: int
     effort: float
+    remedies: Mapping[str, str]  # what to do about each slip, in the terms of the user's interface
+    is_automatic: bool  # whether `names` are only the first to be freed
 
     @classmethod
     def check(
@@ -59,9 +70,16 @@ class Request:
         volume: Array | None = None,
         basis: str | None = None,
         effort: float,
+        remedies: Mapping[str, str] = _PYTHON_REMEDIES,
     ) -> Request:
         """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
-        names, custom = _check_free(free, views, grid)
+        entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
+        is_automatic = any(isinstance(entry, str) and entry == "auto" for entry in entries)
+        if is_automatic and (len(entries) > 1 or volume is not None or smooth is not None):
+            raise ValueError('free="auto" stands alone: it goes with no other name, nor with volume or smooth')
+        if is_automatic:
+            entries = ["cor"] if grid.ndim == 2 or _is_one_slice(views) else ["cor", "detector_roll"]
+        names, custom = _check_free(entries, views, grid)
         if custom is not None:
             function = custom.function
             custom = Parameterization(
@@ -83,7 +101,7 @@ class Request:
             known = KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
         smoothing = _check_smooth(smooth, names)
         effort = positive_number("effort", effort)
-        return cls(stack, weights, views, grid, names, custom, smoothing, known, degree, effort)
+        return cls(stack, weights, views, grid, names, custom, smoothing, known, degree, effort, remedies, is_automatic)
 
     def unknowns(self) -> Unknowns:
         views = self.views if self.custom is None else _initial_views(self.views, self.custom)
@@ -125,8 +143,7 @@ def _is_one_slice(views: Views) -> bool:
     return bool(views.rows <= 2 and tilts.max() < 2 / views.cols and np.ptp(heights) < 1)
 
 
-def _check_free(free: Free, views: Views, grid: Grid) -> tuple[list[str], Parameterization | None]:
-    entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
+def _check_free(entries: list[Any], views: Views, grid: Grid) -> tuple[list[str], Parameterization | None]:
     custom = [entry for entry in entries if isinstance(entry, Parameterization)]
     names = [entry for entry in entries if not isinstance(entry, Parameterization)]
     if not entries:

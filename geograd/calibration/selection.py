@@ -13,17 +13,19 @@ import logging
 import numpy as np
 
 from geograd.calibration.focus.model import FocusModel
+from geograd.calibration.focus.sharpness import vote
 from geograd.calibration.focus.solver import FocusFit
 from geograd.calibration.joint.solver import JointFit, LevelFit
 from geograd.calibration.parameters.motion import Motion, in_pose_of
 from geograd.calibration.parameters.proposal import GIVEN, Proposal
-from geograd.calibration.parameters.replicates import regions
 
 _LOG = logging.getLogger(__name__)
 # The leads, in standard errors, that overrule a proposal:
 _FIRM = 4.0  # one that rests on a law which holds for this scan
 _FAR_OFF = 3.0  # at least, one that is `_FAR` from the focus fit, which an outline may have led astray
-_AMID_GRAINS = 2.0  # at most, the joint fit where the contrast is `_ALL_GRAINS`, or is clear and views move alone
+# The joint fit on an offset detector, whose overlap it blurs; and, at most, where the focus fit's
+# contrast is `_ALL_GRAINS`, or is clear and there is a parameter per view:
+_SHAKEN = 2.0
 _HOPELESS = 10.0  # a level of the joint fit that is also `_BEYOND_REPAIR`, so that the finer ones are left out
 
 _FAR = 1.0  # pixels
@@ -39,9 +41,9 @@ class Judge:
         self.focus = focus
         self._model = model
         counts = focus.held_out.sum(axis=0)
-        self._judged = counts > 0
         scores = np.array([self._posed_scores(point) for point in focus.replicates])
-        held_out = (scores * focus.held_out).sum(axis=0) / np.maximum(counts, 1)
+        # The few cells that no half left out take the mean of all the halves.
+        held_out = np.where(counts, (scores * focus.held_out).sum(axis=0) / np.maximum(counts, 1), scores.mean(axis=0))
         # A fit that gains q on its own data loses q on fresh data, and one to half of them loses 2 q.
         self.focus_scores = (2 * held_out + self._posed_scores(focus.point)) / 3
 
@@ -53,30 +55,17 @@ class Judge:
         """From the focus fit, in pixels."""
         return Motion(self._model.unknowns, self.focus.point).rms(point - self.focus.point)
 
-    def lead(self, first: np.ndarray, second: np.ndarray) -> float:
-        """By how many standard errors the first scores win the vote. The error is from region to region."""
-        region = regions(len(first))[self._judged]
-        size = (np.abs(first) + np.abs(second))[self._judged] + 1e-300
-        weight = np.minimum(size / size.mean(), 1)  # a cell with nothing in it has no say
-        votes = np.bincount(region, weight * np.sign(first - second)[self._judged])
-        voters = np.bincount(region, weight)
-        count = np.count_nonzero(voters)
-        scatter = np.linalg.norm(votes - voters * votes.sum() / voters.sum()) * count / max(count - 1, 1)
-        # Unanimity among a few cells is no certainty.
-        return float(votes.sum()) / max(float(scatter), 0.5 * float(np.linalg.norm(weight)))
-
     def is_hopeless(self, level: LevelFit) -> bool:
         is_far = self.distance(level.point) > _BEYOND_REPAIR * level.factor
-        return is_far and self.lead(self.focus_scores, self.scores(level.point)) > _HOPELESS
+        return is_far and vote(self.focus_scores, self.scores(level.point)) > _HOPELESS
 
     def is_better_start(self, point: np.ndarray) -> bool:
         """Whether the focus stage stopped short of what another method found."""
         is_elsewhere = self.distance(point) > _ELSEWHERE * self.focus.setting.probe.band.binning
-        return is_elsewhere and self.lead(self.scores(point), self.focus_scores) > 0
+        return is_elsewhere and vote(self.scores(point), self.focus_scores) > 0
 
     def _posed_scores(self, point: np.ndarray) -> np.ndarray:
-        setting = self.focus.setting
-        return setting.measure.scores(setting.probe.moments(self._model.views(point)))
+        return self.focus.setting.scores(self._model.views(point))
 
 
 def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
@@ -84,11 +73,11 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
     unknowns = joint.layout.unknowns
     # The joint fit's law is that one volume explains all views, which needs the whole object on its grid.
     is_whole = joint.layout.radiographs.is_whole_across(unknowns.orbit)
-    margin = _FIRM * is_whole
+    margin: float = _FIRM if is_whole else 0 if joint.layout.is_truncated else _SHAKEN
     if judge is not None and (
         judge.focus.contrast > _ALL_GRAINS or (judge.focus.is_confirmed and unknowns.per_view_sets())
     ):
-        margin = min(margin, _AMID_GRAINS)
+        margin = min(margin, _SHAKEN)
     ranked = [(Proposal("the joint fit", joint.point), margin), (Proposal(GIVEN, unknowns.zeros()), 0.0)]
     if start.is_precise:
         ranked.insert(int(is_whole), (start, _FIRM))
@@ -97,7 +86,7 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
 
     scores = [judge.scores(proposal.point) for proposal, _ in ranked]
     for (proposal, margin), own in zip(ranked, scores, strict=True):
-        leads = [judge.lead(rival, own) for rival in (*scores, judge.focus_scores) if rival is not own]
+        leads = [vote(rival, own) for rival in (*scores, judge.focus_scores) if rival is not own]
         _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
         if max(leads) <= (max(margin, _FAR_OFF) if judge.distance(proposal.point) > _FAR else margin):
             return proposal

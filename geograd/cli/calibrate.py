@@ -20,14 +20,24 @@ from geograd.results.record import ScanRecord
 from geograd.results.report import draw_report
 from geograd.results.storage import write_record
 
+_UNRELIABLE = 3  # an error is 1, and a wrong flag 2
 _FILES = ("calibration.json", "vectors.txt", "report.png")
+_REMEDIES = {
+    "degrees": "Add --angle-unit deg.",
+    "arc": "Give --arc {arc:.0f}, or correct the angles.",
+    "reversed": "Add --reverse, or remove it, and calibrate again.",
+    "sideways": "Add --horizontal-axis, or remove it.",
+    "swapped": "Exchange view and {axis} in --axes.",
+    "raw": "Give --data intensities.",
+    "free": "Add {name} to --free.",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_scan(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=f"gets {', '.join(_FILES)}")
     parser.add_argument(
-        "--free", default="cor", metavar="NAMES", help=f"with commas, from {', '.join(KINDS)}; default: cor"
+        "--free", default="cor", metavar="NAMES", help=f"with commas, from {', '.join(KINDS)}; or auto; default: cor"
     )
     parser.add_argument(
         "--smooth",
@@ -38,11 +48,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--effort", type=flags.positive, default=1.0, help="scales the work, and the resolution used; default: 1"
     )
+    parser.add_argument(
+        "--strict", action="store_true", help=f"exit with status {_UNRELIABLE} if the result is not reliable"
+    )
     flags.add_running(parser)
     nominal.add_arguments(parser)
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> int:
     comm = launcher.communicator()
     ranks = Ranks(comm)
     reading = flags.reading(options)
@@ -59,16 +72,21 @@ def run(options: argparse.Namespace) -> None:
             free=options.free.replace(",", " ").split(),
             smooth=options.smooth,
             effort=options.effort,
+            remedies=_REMEDIES,
         )
         if ranks.rank == 0:
             flags.claim(paths, options.overwrite)
             flags.describe(scan)
             print(f"Geometry  {description}")
-            print(f"Free      {', '.join(request.names)}" + f", on {ranks.size} ranks" * (ranks.size > 1))
+            print(
+                f"Free      {'auto' if request.is_automatic else ', '.join(request.names)}"
+                + f", on {ranks.size} ranks" * (ranks.size > 1)
+            )
         return request
 
     record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
     ranks.run(lambda: None if ranks.rank else _write(record, reading, paths))
+    return _UNRELIABLE if options.strict and not record.reliable else 0
 
 
 def _write(record: ScanRecord, reading: Reading, paths: list[Path]) -> None:

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, required=True, metavar="FILE", help="the volume, [z, y, x], as .npy or .tif"
     )
     parser.add_argument("--filter", choices=list(WINDOWS), default="ram-lak", help="default: ram-lak")
+    parser.add_argument("--no-extend", action="store_true", help="do not continue rows that end inside the object")
     flags.add_running(parser)
 
 
@@ -49,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
     flags.claim([options.out], options.overwrite)
     flags.describe(scan)
     volume = Setup(views, grid).volume_out(
-        fdk_volume(scan, views, grid, options.filter, options.progress, options.device)
+        fdk_volume(scan, views, grid, options.filter, not options.no_extend, options.progress, options.device)
     )
     with replacing(options.out) as temporary:
         if tifffile is None:

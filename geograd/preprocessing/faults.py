@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import find_objects, label, median_filter
 
 # In the data's range. An edge in the object can come close to these, but not pass them on all sides of a pixel.
 _DEAD = 0.03  # how far the average of a pixel that never changes may stand out from its neighbours'
@@ -15,6 +15,9 @@ _SINGLE_ROW_CAUTION = 3  # times `_ZINGER`: in a single row, a thin grain looks 
 # In the median step between neighbours, which for normal noise is about its standard deviation.
 _DEAD_NOISE = 4
 _ZINGER_NOISE = 8  # every pixel of every view is tested, so chance must be far rarer
+_WHOLE_LINE = 0.9  # of its pixels
+_MENDED = 2  # lines; narrower runs are found and filled as dead pixels are
+_WIDEST_GAP = 0.1  # of the detector
 _RANGE_PERCENTILES = (0.5, 99.9)  # which the faults themselves do not reach
 
 
@@ -22,6 +25,8 @@ _RANGE_PERCENTILES = (0.5, 99.9)  # which the faults themselves do not reach
 class PixelFaults:
     dead: np.ndarray  # (rows, columns)
     jump: float  # by which a pixel must pass all its neighbours to count as a zinger
+    dead_rows: tuple[int, ...] = ()
+    dead_cols: tuple[int, ...] = ()
 
     @classmethod
     def find(cls, sample: np.ndarray) -> PixelFaults:
@@ -40,13 +45,30 @@ class PixelFaults:
         frozen = np.ptp(filled, axis=0) <= _FROZEN * span
         dead = excess > np.where(frozen, _DEAD, _ZINGER) * span + _DEAD_NOISE * noise
         jump = _ZINGER * span * (1 if has_rows else _SINGLE_ROW_CAUTION) + _ZINGER_NOISE * noise
-        return cls(dead & (span > 0), jump if span > 0 else np.inf)
+        if not span > 0:
+            return cls(np.zeros_like(dead), np.inf)
+        stuck = (np.ptp(filled, axis=0) == 0) & usable.any(axis=0) & (len(sample) > 2)
+        least_step = 0 if noise > 0 else _DEAD * span  # in a simulation without noise, air does not change either
+        rows, cols = (_dead_lines(*pair, least_step) for pair in ((stuck, typical), (stuck.T, typical.T)))
+        dead[rows] = dead[:, cols] = True
+        return cls(dead, jump, tuple(rows.tolist()), tuple(cols.tolist()))
 
     def mend(self, block: np.ndarray) -> np.ndarray | None:
         """Fill these faults in `block`, and its NaN, as `fill_gaps` does."""
         block[:, self.dead] = np.nan
         block[_zingers(block, self.jump)] = np.nan
         return fill_gaps(block)
+
+
+def _dead_lines(stuck: np.ndarray, typical: np.ndarray, least_step: float) -> np.ndarray:
+    """The rows, in narrow runs between live ones, that never change and stand out, as between a detector's tiles."""
+    labels, _ = label(stuck.mean(axis=1) > _WHOLE_LINE)
+    found: list[int] = []
+    for (run,) in find_objects(labels):
+        if run.start > 0 and run.stop < len(stuck) and _MENDED < run.stop - run.start <= _WIDEST_GAP * len(stuck):
+            steps = np.abs(typical[[run.start - 1, run.stop]] - typical[[run.start, run.stop - 1]])
+            found += range(run.start, run.stop) if np.median(steps, axis=1).min() > least_step else []
+    return np.array(found, int)
 
 
 def _zingers(block: np.ndarray, jump: float) -> np.ndarray:

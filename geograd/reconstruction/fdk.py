@@ -9,10 +9,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from geograd.arrays import Array, like
+from geograd.arrays import Array, like, to_host
 from geograd.backends import Backend, arguments, choose_backend, require_memory
 from geograd.geometry import Grid, Orbit, Views
 from geograd.progress import Progress
+from geograd.reconstruction.truncation import Extension
 from geograd.reconstruction.upright import Upright
 from geograd.reconstruction.weights import FdkWeights, warn_unless_circular
 
@@ -26,30 +27,46 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay in the cache
 _FILTER_REACH = 1.5  # detector widths past each edge that a filtered view is kept for; its tail is faint by then
+_SAMPLED_VIEWS = 12  # that tell whether a scan is truncated
 _LEAST_DEPTH = 1e-9  # keeps a corner level with the source from dividing by zero
 
 
-def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, progress: bool, device: str) -> Array:
+def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, extend: bool, progress: bool, device: str) -> Array:
     """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
     window = str(window or "ram-lak").lower().replace("_", "-")
     if window not in WINDOWS:
         raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
+    if not isinstance(extend, bool | np.bool_):
+        raise TypeError(f"extend must be True or False, not {extend!r}")
     backend = choose_backend(device, stack)
     warn_unless_circular(views, Orbit.of(views), stacklevel=4)
     with backend.activate(), Progress("Reconstructing", progress) as bar:
-        return like(reconstruct(stack, views, grid, window, backend, bar.part(0, 1)), stack)
+        return like(reconstruct(stack, views, grid, window, extend, backend, bar.part(0, 1)), stack)
 
 
 def reconstruct(
-    stack: Array, views: Views, grid: Grid, window: str, backend: Backend, report: Callable[[float], None] | None = None
+    stack: Array,
+    views: Views,
+    grid: Grid,
+    window: str,
+    extend: bool,
+    backend: Backend,
+    report: Callable[[float], None] | None = None,
 ) -> Array:
     require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
     near = grid.centre_in_space
     upright = Upright(views, Orbit.of(views, near))
     views = upright.views
-    weights = FdkWeights(views, Orbit.of(views, near))
+    orbit = Orbit.of(views, near)
+    weights = FdkWeights(views, orbit)
+    extension = None
+    if extend:
+        sampled = np.unique(np.linspace(0, len(views) - 1, _SAMPLED_VIEWS).astype(int)).tolist()
+        sample = np.concatenate([to_host(upright.take(stack, slice(view, view + 1), backend)) for view in sampled])
+        extension = Extension.for_scan(sample, orbit.axis_pixel(views) + (views.cols - 1) / 2, 2 * upright.resamples)
+    added = 0 if extension is None else extension.width
     first, last = _columns_under(grid, views)
-    response = backend.asarray(_ramp(views.cols, first, last, window), "c8")
+    response = backend.asarray(_ramp(views.cols + 2 * added, first + added, last + added, window), "c8")
     matrices = backend.asarray(_voxel_to_pixel(views, grid, first))
 
     volume = backend.xp.zeros(grid.shape, np.float32)
@@ -58,7 +75,9 @@ def reconstruct(
     step = min(max(step, 1), _MOST_VIEWS)
     for start in range(0, len(views), step):
         batch = slice(start, start + step)
-        images = upright.take(stack, batch, backend) * backend.asarray(weights.of(batch))
+        images = upright.take(stack, batch, backend)
+        factors = backend.asarray(weights.of(batch))
+        images = images * factors if extension is None else extension.apply(images, factors)
         filtered = backend.asarray(backend.convolve_rows(images, response)[:, :, : last - first + 1])
         detector = arguments.detector(filtered.shape, views.cone)
         backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)

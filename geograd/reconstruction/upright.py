@@ -44,13 +44,17 @@ class Upright:
         cols, rows = np.ceil(reach - (np.array([views.cols, views.rows]) - 1) / 2 - _ROUNDING).astype(int).tolist()
         self.views = replace(flat, rows=views.rows + 2 * rows, cols=views.cols + 2 * cols)
 
+    @property
+    def resamples(self) -> bool:
+        return self.views is not self._given
+
     def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
         images = stack[batch]
         images = backend.asarray(images.swapaxes(1, 2) if self._transposed else images)
         finite = to_host(backend.xp.isfinite(images).all(axis=(1, 2)))
         if not finite.all():
             raise ValueError(f"projections contains NaN or infinity, first in view {batch.start + np.argmin(finite)}")
-        if self.views is self._given:
+        if not self.resamples:
             return images
         xp = backend.xp
         count, rows, cols = images.shape

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import textwrap
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from geograd.results.notices import HARMLESS, Notice
 from geograd.results.table import Component, components
+from geograd.results.verdict import Verdict
 
 _SUMMARY_WIDTH = 100
 
@@ -38,6 +40,8 @@ class CalibrationWarning(UserWarning):
     Not to be trusted
     """
 
+    code = "other"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
@@ -49,7 +53,14 @@ class Findings:
     residual_before: float
     residual_after: float
     loss_history: np.ndarray
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
+    verdict: Verdict | None = field(default=None, kw_only=True)
+    unchanged: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether nothing speaks against the result. Warnings that only say what was left out do not count."""
+        return all(warning.code in HARMLESS for warning in self.warnings)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -65,7 +76,7 @@ class Findings:
         """
         rows = self._rows()
         width = max(len(name) for name, _ in rows)
-        lines = [f"Residual {self.residual_before:.2%} before, {self.residual_after:.2%} after"]
+        lines = headline(self)
         lines += [f"  {name:{width}}  {text}" for name, text in rows]
         lines += [textwrap.fill(f"Warning: {text}", _SUMMARY_WIDTH, subsequent_indent="  ") for text in self.warnings]
         return "\n".join(lines)
@@ -73,6 +84,16 @@ class Findings:
     def _rows(self) -> list[tuple[str, str]]:
         """A label and a text for each line of the summary's table."""
         return [part.row() for name in self.values for part in components_of(self, name)]
+
+
+def headline(findings: Findings) -> list[str]:
+    """The lines above the table, in the summary and the report."""
+    lines = [f"{'Reliable' if findings.reliable else 'NOT RELIABLE'}. Residual {findings.residual_after:.2%}"]
+    if findings.verdict is not None:
+        lines.append(str(findings.verdict))
+    if findings.unchanged:
+        lines.append(f"Kept at the start, since the data support no change: {', '.join(findings.unchanged)}")
+    return lines
 
 
 def components_of(
@@ -83,10 +104,12 @@ def components_of(
 
 def fields_of(findings: Findings) -> dict[str, Any]:
     """The arguments that make a result with the same findings."""
-    return {field.name: getattr(findings, field.name) for field in fields(Findings)}
+    return {each.name: getattr(findings, each.name) for each in fields(Findings)}
 
 
 def emit_warnings(findings: Findings) -> None:
     """Raise the findings' warnings at the user's line, which is two calls up."""
-    for text in findings.warnings:
-        warnings.warn(text, CalibrationWarning, stacklevel=3)
+    for notice in findings.warnings:
+        warning = CalibrationWarning(notice)
+        warning.code = notice.code
+        warnings.warn(warning, stacklevel=3)

@@ -42,16 +42,18 @@ class Imaging:
             np.subtract(self.images.values, projector.project(upright, residual), out=residual)
         if self.images.weights is not None:
             residual *= self.images.weights > 0
-        return self._fdk(residual, views, grid) + np.float32(self.gain) * resample(upright, coarse, grid, np.eye(3, 4))
+        return self._fdk(residual, views, grid, extend=False) + np.float32(self.gain) * resample(
+            upright, coarse, grid, np.eye(3, 4)
+        )
 
     def fdk(self, views: Views, grid: Grid) -> np.ndarray:
-        return self._fdk(self.images.values, views, grid)
+        return self._fdk(self.images.values, views, grid, extend=True)
 
-    def _fdk(self, values: np.ndarray, views: Views, grid: Grid) -> np.ndarray:
+    def _fdk(self, values: np.ndarray, views: Views, grid: Grid, extend: bool) -> np.ndarray:
         backend = self._backend()
         with backend.activate():
             return np.float32(self.gain) * to_host(
-                reconstruct(values, self.images.detector(views), grid, "ram-lak", backend)
+                reconstruct(values, self.images.detector(views), grid, "ram-lak", extend, backend)
             )
 
     def _backend(self) -> Backend:

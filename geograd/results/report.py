@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter, uniform_filter
 
 from geograd.geometry import Grid, Orbit
 from geograd.geometry.misalignments import KINDS
+from geograd.results.findings import headline
 from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
 
@@ -33,7 +34,7 @@ def draw_report(record: ScanRecord) -> Figure:
     curves = [name for name in record.values if name in KINDS and KINDS[name].per_view]
     bands = {
         "slices": 3.3 * (record.imaging is not None),
-        "values": max(1.9, _LINE * (len(rows) + 3)),
+        "values": max(1.9, _LINE * (len(rows) + len(headline(record)) + 3)),
         "curves": 2.2 * bool(curves),
         "warnings": _LINE * (len(warnings) + 0.5) * bool(warnings),
     }
@@ -52,7 +53,7 @@ def draw_report(record: ScanRecord) -> Figure:
     table, loss = parts["values"].subplots(1, 2, width_ratios=(3, 2))
     width = max(len(name) for name, _ in rows)
     lines = [f"{name:{width}}  {text}" for name, text in rows]
-    lines.append(f"{'residual':{width}}  {record.residual_before:.2%} before, {record.residual_after:.2%} after")
+    lines += ["", *headline(record)]
     table.set_axis_off()
     table.set_title("Changes from the starting geometry, with standard errors", loc="left", fontsize=11)
     table.text(0, 0.95, "\n".join(lines), va="top", family="monospace", fontsize=9, linespacing=1.5, parse_math=False)

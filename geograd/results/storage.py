@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 from geograd.arrays import positive_count
 from geograd.atomic import replacing
 from geograd.geometry import Grid, Views
+from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
+from geograd.results.verdict import Verdict
 
 _FORMAT = "geograd calibration"
-_VERSION = 1
+_VERSION = 1  # entries that earlier readers can ignore, and that later ones can do without, need no new version
 
 
 def write_record(record: ScanRecord, path: str | os.PathLike[str], **more: Any) -> None:
@@ -30,7 +33,11 @@ def write_record(record: ScanRecord, path: str | os.PathLike[str], **more: Any) 
         "format": _FORMAT,
         "version": _VERSION,
         "parameters": parameters,
+        "reliable": record.reliable,
         "warnings": list(record.warnings),
+        "warning_codes": [warning.code for warning in record.warnings],
+        "verdict": record.verdict and asdict(record.verdict),
+        "unchanged": list(record.unchanged),
         "residual_before": record.residual_before,
         "residual_after": record.residual_after,
         "beam": "cone" if views.cone else "parallel",
@@ -74,7 +81,9 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
             residual_before=float(document["residual_before"]),
             residual_after=float(document["residual_after"]),
             loss_history=np.array(document["loss_history"], float),
-            warnings=tuple(map(str, document["warnings"])),
+            warnings=_notices(document),
+            verdict=_verdict(document.get("verdict")),
+            unchanged=tuple(map(str, document.get("unchanged", ()))),
             views=_views(document, "vectors"),
             nominal=_views(document, "nominal_vectors"),
             grid=Grid(*(document["grid"][key] for key in ("shape", "spacing", "centre"))),
@@ -87,6 +96,19 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
     except (TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     return record
+
+
+def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
+    texts = list(map(str, document["warnings"]))
+    if "warning_codes" not in document:
+        return tuple(map(Notice.without_code, texts))
+    if len(document["warning_codes"]) != len(texts):
+        raise ValueError("warnings and warning_codes differ in length")
+    return tuple(map(Notice, map(str, document["warning_codes"]), texts))
+
+
+def _verdict(entries: dict[str, Any] | None) -> Verdict | None:
+    return None if entries is None else Verdict(**{name: float(value) for name, value in entries.items()})
 
 
 def _views(document: dict[str, Any], key: str) -> Views:

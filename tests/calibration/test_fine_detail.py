@@ -9,10 +9,15 @@ from small_scans import jitter, small_scan
 
 from geograd import Parameterization
 from geograd.adapters.astra.conventions import to_rows
+from geograd.backends import CpuBackend
+from geograd.calibration import Request
 from geograd.calibration.focus import model
+from geograd.calibration.focus.solver import fit_focus
+from geograd.calibration.intake import read_scan
 from geograd.calibration.joint import schedule
+from geograd.distributed import Pool, Ranks
 from geograd.geometry.views import rotate
-from geograd.simulation import misaligned
+from geograd.simulation import geometry_error, misaligned
 
 pytestmark = pytest.mark.filterwarnings("error::geograd.CalibrationWarning")
 QUICK = {"effort": 0.3}
@@ -78,6 +83,19 @@ def test_fine_grains(case):
     assert scan.error(scan.geometry[0]) > 4 * limit
     effort = 1 if case in ("interior, jitter", "angles") else QUICK["effort"]
     assert scan.error(scan.calibrate(effort=effort).proj_geom) < limit
+
+
+def test_views_that_start_on_the_wrong_grains_are_moved():
+    def stray(rng, count):
+        return rng.normal(0, 0.5, (count, 2)) + np.isin(np.arange(count), [0, 1, 30, 79])[:, None] * (7, -4)
+
+    scan = grain_scan((80, 32, 64), box=(1, 1, 0.4), detector_shift=stray)
+    request = Request.check(scan.stack, scan.nominal, scan.grid, None, free="detector_shift", effort=1)
+    unknowns = request.unknowns()
+    radiographs, resources = read_scan(request, (1, 1), CpuBackend(), Ranks(), lambda _: None)
+    focus = model.FocusModel(radiographs, unknowns, 1, Pool(Ranks(), resources))
+    found = unknowns.views(fit_focus(focus, unknowns.zeros(), lambda _: None).point)
+    assert geometry_error(found, scan.actual, scan.phantom) < 0.25
 
 
 def test_fine_grains_on_any_device(device):

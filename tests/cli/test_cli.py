@@ -56,6 +56,15 @@ def test_from_raw_images_to_a_geometry_a_report_and_a_volume(run):
         assert np.abs(load(name) - scan.volume).mean() < 0.03 * scan.volume.max()
 
 
+def test_strict_fails_on_an_unreliable_result_after_writing_it(run):
+    np.save("sinogram.npy", small_scan((45, 1, 64), cone=False, turns=0.5, cor=2).projections)
+    assert run("calibrate sinogram.npy --arc 180 --strict --effort 0.02 --out right")[0] == 0
+    status, printed, _ = run("calibrate sinogram.npy --arc 360 --strict --effort 0.02 --out wrong")
+    assert status == 3
+    assert "Give --arc 180" in " ".join(printed.split())
+    assert not astra.load("wrong/calibration.json").reliable
+
+
 @pytest.mark.parametrize("flag", ["--angles", "--vectors"])
 def test_geometry_from_a_text_file(run, sinogram, flag):
     np.savetxt("table.txt", 4.5 * np.arange(40) if flag == "--angles" else sinogram.geometry[0]["Vectors"])

@@ -8,6 +8,7 @@ from small_scans import small_scan
 
 from geograd import Grid
 from geograd.adapters import astra, tigre
+from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
 from geograd.results.storage import read_record, write_record
 from geograd.simulation import circular_scan, misaligned
@@ -41,7 +42,7 @@ def test_every_part_of_a_record_comes_back(tmp_path, cone, radius):
         residual_before=0.5,
         residual_after=0.01,
         loss_history=np.array([0.4, 0.01]),
-        warnings=("The axis is 2° off.",),
+        warnings=(Notice("poor-fit", "The axis is 2° off."),),
         views=misaligned(nominal, cor=1 / 3),
         nominal=nominal,
         grid=Grid((2, 3, 4), (0.5, 0.6, 0.7), (1, -2, 3)),
@@ -86,3 +87,12 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path, spoil, message):
     (tmp_path / "bad.json").write_text(spoil(json.loads(VERSION_1.read_text())))
     with pytest.raises(ValueError, match=message):
         astra.load(tmp_path / "bad.json")
+
+
+def test_the_first_releases_warnings_get_their_codes(tmp_path):
+    texts = ["3 infinite pixels were left out.", "The data do not determine cor: other values would fit as well."]
+    for count, reliable in ((1, True), (2, False)):
+        (tmp_path / "old.json").write_text(json.dumps(json.loads(VERSION_1.read_text()) | {"warnings": texts[:count]}))
+        result = astra.load(tmp_path / "old.json")
+        assert (list(result.warnings), result.reliable, result.verdict) == (texts[:count], reliable, None)
+    assert [warning.code for warning in result.warnings] == ["infinite-pixels", "undetermined"]

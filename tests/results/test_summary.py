@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
 from geograd.simulation import circular_scan, misaligned
 
@@ -15,8 +16,10 @@ def record(name, value, error, unit="length", views=VIEWS, nominal=VIEWS, warnin
 
 def test_the_summary_has_the_residuals_the_table_and_the_warnings():
     moved = misaligned(VIEWS, cor=-1.5)
-    assert str(record("cor", -1.5, 0.0234, views=moved, warnings=("Look twice.",))).splitlines() == [
-        "Residual 25.00% before, 1.23% after",
+    assert str(
+        record("cor", -1.5, 0.0234, views=moved, warnings=(Notice("poor-fit", "Look twice."),))
+    ).splitlines() == [
+        "NOT RELIABLE. Residual 1.23%",
         "  cor             -1.500 ± 0.023  (-1.500 ± 0.023 pixels)",
         "  axis at column  6.00  (from 0)",
         "Warning: Look twice.",

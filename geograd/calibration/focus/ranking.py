@@ -36,7 +36,7 @@ def compare(ratings: Sequence[Rating]) -> tuple[np.ndarray, np.ndarray]:
     """
     total = np.zeros(len(ratings))
     variance = np.zeros(len(ratings))
-    for band in zip(*(rating.moments for rating in ratings), strict=True):
+    for band in zip(*(rating.moments[::-1] for rating in ratings), strict=False):  # those that all have
         sharpest = max(band, key=lambda pair: pair[0, 2].mean())
         weight = np.sqrt(np.median([pair.shape[-1] for pair in band]) / _CELLS)
         for index, pair in enumerate(band):

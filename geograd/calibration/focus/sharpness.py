@@ -16,12 +16,15 @@ import numpy as np
 from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.focus.band import POWERS, Band
 from geograd.calibration.focus.cells import POINTS, Cells
+from geograd.calibration.parameters.replicates import regions
+from geograd.calibration.parameters.tangents import Tangents
 from geograd.geometry import Orbit, Views
 
 # How far the cells agree on the sign of the skew, where f³ starts to count and where it counts in full.
 # An edge is bright on one side and dark on the other, and a fit could trade the one for the other.
 _AGREEMENT = (0.3, 0.7)
 _TAILS = 0.06  # the weight of f⁴. Where there is a skew, f³ alone has two thirds of its error
+_NUDGE = 1e-3  # pixels, for central differences
 _STRETCH = 0.16  # radians by which a decoy turns the first and last view,
 _LEAST_BLUR = 12  # or more, to move the detector's edge by this many of the band's pixels
 
@@ -29,16 +32,26 @@ _LEAST_BLUR = 12  # or more, to move the detector's edge by this many of the ban
 class Probe:
     """A band, seen at some cells. Lengths are rescaled, so that float32 holds them in any unit."""
 
-    def __init__(self, band: Band, cells: Cells) -> None:
+    def __init__(self, band: Band, cells: Cells, frame_of: Probe | None = None) -> None:
+        """With `frame_of`, its matrices serve this probe too."""
         self.band = band
         self.cells = cells
-        origin = cells.centres.mean(axis=0)
+        self.origin: np.ndarray = cells.centres.mean(axis=0) if frame_of is None else frame_of.origin
         unit = float(np.abs(cells.pattern).max())
-        self.points = band.hold(Cells(cells.centres / unit, cells.pattern / unit).points(origin / unit))
-        self._to_world = np.block([[unit * np.eye(3), origin[:, None]], [np.zeros(3), 1]])
+        self.points = band.hold(Cells(cells.centres / unit, cells.pattern / unit).points(self.origin / unit))
+        self._to_world = np.block([[unit * np.eye(3), self.origin[:, None]], [np.zeros(3), 1]])
 
     def matrices(self, views: Views) -> np.ndarray:
         return self.band.matrices(views) @ self._to_world
+
+    def slopes(self, views: Views, tangents: Tangents) -> np.ndarray:
+        """(k, views, 3, 4) derivatives of the matrices along the tangents of views with this detector."""
+
+        def matrices_at(move: np.ndarray) -> np.ndarray:
+            return self.matrices(views.with_vectors(tangents.vectors + move))
+
+        moves = _NUDGE * tangents.directions.swapaxes(0, 1)
+        return np.array([matrices_at(move) - matrices_at(-move) for move in moves]) / (2 * _NUDGE)
 
     def moments(self, views: Views) -> np.ndarray:
         """(3, cells) means of f², and of f³ and f⁴ over distinct views."""
@@ -70,7 +83,11 @@ class Measure:
 
     def with_gradient(self, probe: Probe, matrices: np.ndarray) -> tuple[float, np.ndarray]:
         """The cells' mean score, and its derivative in the matrices."""
-        sums = probe.band.power_sums(probe.points, matrices)
+        score, cotangent = self.cotangent(probe.band.power_sums(probe.points, matrices))
+        return score, probe.band.gradient(probe.points, matrices, cotangent) / cotangent.shape[1]
+
+    def cotangent(self, sums: Array) -> tuple[float, Array]:
+        """The cells' mean score, and its derivative in the power sums times the number of points."""
         second, third, fourth = _distinct_powers(sums)
         a, b = self.third, self.fourth
         raw = _cell_means(a * third + b * fourth)
@@ -82,7 +99,7 @@ class Measure:
         ]
         softening = like((1 / np.sqrt(1 + raw[:, None] ** 2)).astype(np.float32), sums)
         cotangent = (namespace(sums).stack(slopes).reshape(POWERS, -1, POINTS) * softening).reshape(POWERS, -1)
-        return float(np.arcsinh(raw).mean()), probe.band.gradient(probe.points, matrices, cotangent) / second.size
+        return float(np.arcsinh(raw).mean()), cotangent
 
 
 def is_skewed(moments: np.ndarray) -> bool:
@@ -104,6 +121,18 @@ def significance(gains: np.ndarray) -> float:
 
 def _agreement(third: np.ndarray) -> float:
     return float(np.sum(third) / max(np.sum(np.abs(third)), 1e-300))
+
+
+def vote(first: np.ndarray, second: np.ndarray) -> float:
+    """By how many standard errors the first cells' scores are more often the higher, by the scatter between regions."""
+    size = np.abs(first) + np.abs(second) + 1e-300
+    weight = np.minimum(size / size.mean(), 1)  # a cell with nothing in it has no say
+    votes = np.bincount(regions(len(first)), weight * np.sign(first - second))
+    voters = np.bincount(regions(len(first)), weight)
+    count = int(np.count_nonzero(voters))
+    scatter = np.linalg.norm(votes - voters * votes.sum() / voters.sum()) * count / max(count - 1, 1)
+    least = np.linalg.norm(weight) / 2  # unanimity among a few cells is no certainty
+    return float(np.sum(votes)) / max(float(scatter), float(least))
 
 
 def _distinct_powers(sums: Array) -> tuple[Array, Array, Array]:

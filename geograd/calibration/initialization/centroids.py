@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
@@ -30,7 +30,8 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.
     if not radiographs.has_air or good.sum() < _FEWEST_VIEWS:
         return None
     # Index 0 is for columns and 1 for rows, as in a shift.
-    ends = [images.values[:, :, [0, -1]].swapaxes(1, 2), images.values[:, [0, -1]]]
+    values = _quiet(images.values)
+    ends = [values[:, :, [0, -1]].swapaxes(1, 2), values[:, [0, -1]]]
     rims = np.column_stack([np.percentile(lines, 95, axis=2).max(axis=1) for lines in ends])
     places = (images.cols, images.rows)
     whole = (rims < RIM)[good].mean(axis=0)
@@ -47,7 +48,7 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.
     if is_long and len(places[along]) >= _FEWEST_SLICES:
         risen = _profile_shifts(images.values.sum(axis=2 - across), good) * (places[along][1] - places[along][0])
     found = np.zeros((len(views), 2))
-    for view, image in enumerate(images.values):
+    for view, image in enumerate(values):
         mass = np.maximum(image - _FAINT, 0)
         if risen.any():  # only the slices that nearly all views show
             low, high = places[along][[0, -1]] - np.percentile(risen, [5, 95]) + risen[view]
@@ -64,6 +65,13 @@ def centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit) -> np.
     used = np.outer(good, whole >= _MOSTLY)
     solution = np.linalg.lstsq(design[used], gaps[used], rcond=1e-3)[0]
     return (gaps - slopes @ solution[:3]) * used + np.outer(risen, np.eye(2)[along])
+
+
+def _quiet(values: np.ndarray) -> np.ndarray:
+    """Blurred as far as it takes for noise to stay below `_FAINT`."""
+    noise = float(np.median(np.abs(np.diff(values[:: 1 + len(values) // 4], axis=1 + np.argmax(values.shape[1:])))))
+    width = noise / _FAINT  # a Gaussian divides noise by 3.5 times its width
+    return gaussian_filter(values, min(width, 4), axes=(1, 2), mode="reflect") if width > 0.5 else values
 
 
 def _profile_shifts(profiles: np.ndarray, good: np.ndarray) -> np.ndarray:

@@ -99,7 +99,10 @@ def chained_views(sequence: Sequence, chain: Chain, views: Views, memory: float)
     steps = sparse.eye_array(2 * pairs, 2 * pairs + 2, k=2) - earlier
     normal = sparse.csc_array(steps.T @ steps + sparse.eye_array(2 * pairs + 2) / memory**2)
     shifts = np.zeros((len(views), 2))
-    shifts[sequence.numbers] = spsolve(normal, steps.T @ (chain.offsets - chain.expected).ravel()).reshape(-1, 2)
+    moves = chain.offsets - chain.expected
+    if memory < pairs:  # a steady creep would pile up at the chain's ends
+        moves = moves - np.median(moves, axis=0)
+    shifts[sequence.numbers] = spsolve(normal, steps.T @ moves.ravel()).reshape(-1, 2)
     return views.with_images_shifted(shifts * sequence.layout.detector(views).pitch / views.pitch)
 
 

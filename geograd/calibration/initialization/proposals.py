@@ -10,7 +10,7 @@ from geograd.calibration.initialization.neighbours import Sequence, chain_neighb
 from geograd.calibration.initialization.opposite_rays import axis_shift
 from geograd.calibration.initialization.tracks import follow_patches, parallax_angle
 from geograd.calibration.parameters.motion import imitate
-from geograd.calibration.parameters.proposal import Proposal
+from geograd.calibration.parameters.proposal import TRACKS, Proposal
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Views
 from geograd.geometry.misalignments import misalign
@@ -56,7 +56,7 @@ def from_opposite_rays(unknowns: Unknowns, radiographs: Radiographs, per_pixel: 
 
 
 def from_neighbours(unknowns: Unknowns, radiographs: Radiographs) -> tuple[list[Proposal], list[Proposal]]:
-    """From the tracks of a tilt series, and from the chain of whole views."""
+    """Those that can be trusted, which are sound tracks; and the rest, such as chains of whole views."""
     views = unknowns.nominal
     orbit = unknowns.orbit
     jitter = np.random.default_rng(0).normal(size=(len(views), 2)) * (1, not unknowns.planar)
@@ -91,7 +91,8 @@ def from_neighbours(unknowns: Unknowns, radiographs: Radiographs) -> tuple[list[
         return [], chained
     point, errors, miss = adjust_bundle(unknowns, points[0], sequence, tracks)
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= _FEWEST_TRACKS
-    return [Proposal("tracked patches", point, bool(is_everywhere) and miss < _LARGEST_MISS, errors)], chained
+    tracked = Proposal(TRACKS, point, bool(is_everywhere) and miss < _LARGEST_MISS, errors)
+    return ([tracked], chained) if tracked.is_precise else ([], [tracked, *chained])
 
 
 def _rolled(unknowns: Unknowns, views: Views, angle: float) -> Views:

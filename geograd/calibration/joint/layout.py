@@ -64,7 +64,7 @@ class Layout:
             box = Box.of(self.known).widened(2 * spacing + max(self.known.spacing))
         else:
             posed = replace(orbit, point=unknowns.to_volume_frame(self.point, orbit.point[None])[0][0])
-            box = seen_box(self._views, posed, self._is_truncated, margin * unknowns.pixel + 0.5 * spacing.min())
+            box = seen_box(self._views, posed, self.is_truncated, margin * unknowns.pixel + 0.5 * spacing.min())
             box = box & self.support.widened(spacing)
         return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
 
@@ -110,6 +110,7 @@ class Layout:
         return bool(np.ptp(self.unknowns.orbit.azimuth) > _FULL_TURN and abs(self.axis_share) > _OFF_CENTRE)
 
     @property
-    def _is_truncated(self) -> bool:
+    def is_truncated(self) -> bool:
+        """Whether the object reaches beyond what the scan sweeps."""
         sides = self.radiographs.truncated[1 - self.unknowns.orbit.across_rows]
         return bool(sides[int(self.axis_share < 0)] if self._is_offset else sides.any())

@@ -23,6 +23,7 @@ from geograd.calibration.joint.view_search import search_views
 from geograd.calibration.parameters.motion import Motion, least_motion, without_deformation
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import inner, rms
+from geograd.progress import within
 
 _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
 _PRIOR_SLACK = 1.5  # times the spread found so far, which a coarser level underrates
@@ -85,7 +86,7 @@ def fit_jointly(
     while True:
         share = 1.0 if routine is _LAST else min(layout.load(factor), 0.5)
         previous = levels[-1] if levels else None
-        levels.append(_fit_level(model, layout, factor, previous, routine, motion, _within(report, 0.3 * share, share)))
+        levels.append(_fit_level(model, layout, factor, previous, routine, motion, within(report, 0.3 * share, share)))
         layout = layout.at_point(levels[-1].point)
         if routine is _LAST or (routine is _MIDDLE and is_hopeless is not None and is_hopeless(levels[-1])):
             break
@@ -181,7 +182,3 @@ def _fit_volume(model: JointModel, problem: JointProblem[Level], iterations: int
         longer = extend(to_host(problem.volume), seen, 2 - int(np.argmax(np.abs(orbit.axis))))
         problem.volume = like(longer, problem.volume)
         problem.fit_volume(no_step, iterations // 2)
-
-
-def _within(report: Callable[[float], None], start: float, end: float) -> Callable[[float], None]:
-    return lambda done: report(start + done * (end - start))

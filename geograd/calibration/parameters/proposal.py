@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 GIVEN = "the given geometry"
+TRACKS = "tracked patches"
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,6 +103,22 @@ class Unknowns:
         sets = [indices[group.span] for group in self.groups if group.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
 
+    def components(self) -> list[tuple[str, np.ndarray, bool]]:
+        """Each component's label, its unknowns, and whether it is per view. Each of a user's values is one."""
+        indices = np.arange(self.size)
+        named = [
+            (
+                f"{group.name} {KINDS[group.name].components[group.component]}".strip(),
+                indices[group.span],
+                group.per_view,
+            )
+            for group in self.groups
+        ]
+        if self.custom is not None:
+            custom = indices[self.custom_span]
+            named += [(f"{self.custom.name}[{i}]", custom[i : i + 1], False) for i in range(len(custom))]
+        return named
+
     def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """The built-in parameters, each (views, components) in lengths or radians."""
         values = {g.name: np.zeros((len(self.nominal), len(KINDS[g.name].components))) for g in self.groups}

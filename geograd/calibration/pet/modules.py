@@ -20,6 +20,7 @@ from geograd.progress import Progress
 from geograd.projector.resampling import affine_map, resample
 from geograd.projector.splines import BASES, degree_of, to_values
 from geograd.results.findings import Findings, components_of, emit_warnings
+from geograd.results.notices import Notice
 
 _POOR_FIT = 0.5  # the residual's size against the data's; unblurred lines leave more than views do
 _REFIT_ITERATIONS = 10  # for the volume to adapt to the nominal poses
@@ -44,7 +45,9 @@ class ModuleCalibration(Findings):
     loss_history : ndarray, shape (iterations,)
         That misfit as the fit went on.
     warnings : tuple of str
-        The reasons to distrust the result, if there are any.
+        The reasons to distrust the result, if there are any. Each also has a stable `code`.
+    reliable : bool
+        Whether there are none.
     volume : array, shape `grid.shape`
         The activity per unit length, in the library (NumPy or CuPy) of the line integrals. It may be less
         sharp than the grid allows.
@@ -59,6 +62,8 @@ class ModuleCalibration(Findings):
     >>> result.values["module_shift"].shape, result.elements.shape, result.volume.shape
     ((8, 3), (512, 3), (16, 16, 16))
     >>> "module_shift" in result.summary()
+    True
+    >>> result.reliable
     True
     """
 
@@ -183,12 +188,14 @@ def _starting_residual(fit: LineFit, poses: Poses) -> float:
     return lines.relative(fit.problem.on(lines).fit_volume(np.zeros(poses.size), _REFIT_ITERATIONS))
 
 
-def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[str]:
+def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[Notice]:
     if residual > _POOR_FIT:
-        yield f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
+        yield Notice(
+            "poor-fit", f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
+        )
     doubtful = sorted({int(module) for members in poses.sets() for module in np.flatnonzero(errors[members] > 1)})
     if doubtful:
-        yield f"The data do not determine the pose of modules {doubtful} to within a voxel."
+        yield Notice("undetermined", f"The data do not determine the pose of modules {doubtful} to within a voxel.")
 
 
 def _checked(

@@ -1,0 +1,80 @@
+"""Random simulated scans of the kinds that users have, with known faults."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from geograd.adapters.astra import calibrate
+from geograd.adapters.astra.conventions import read_views, write_grid, write_views
+from geograd.geometry import Grid, Views
+from geograd.geometry.misalignments import KINDS
+from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned, with_noise
+from geograd.simulation.grains import Grains
+
+FAMILIES = ("compact", "truncated", "slab", "grains", "low dose", "few rows")
+# Whether the beam is a cone, the arc in turns, and what is done to the ideal orbit.
+ORBITS = {
+    "cone": (True, 1, {}),
+    "parallel half turn": (False, 0.5, {}),
+    "short scan": (True, 0.6, {}),
+    "offset detector": (True, 1, {"detector_offset": (0.6, 0)}),
+    "laminography": (False, 1, {"axis_tilt": 0.5}),
+    "tilt series": (False, 1 / 3, {"angle": -np.pi / 3}),
+}
+
+
+@dataclass
+class Trial:
+    stack: np.ndarray  # [view, row, column]
+    nominal: Views
+    actual: Views
+    grid: Grid
+    features: Grains  # those in the field of view
+    truth: dict
+
+    def calibrate(self, free):
+        geometry = write_views(self.nominal, 3), write_grid(self.grid)
+        return calibrate(self.stack.swapaxes(0, 1), *geometry, free=free, progress=False)
+
+    def error(self, result):
+        return geometry_error(read_views(result.proj_geom)[0], self.actual, self.features)
+
+
+def draw(rng, family, orbit, spreads, size):
+    """`spreads` are those of the true values, in pixels at the axis or, for angles, at the detector's edge."""
+    cone, turns, changes = ORBITS[orbit]
+    rows = {"few rows": size // 8, "slab": size, "grains": size // 2}.get(family, size * 5 // 6)
+    count = size * 2 // 3 if orbit == "tilt series" else size * 5 // 4
+    views, grid = circular_scan((count, rows, size), cone, 2 * np.pi * turns)
+    if "detector_offset" in changes:
+        changes = {"detector_offset": np.multiply(changes["detector_offset"], size)}
+    views = misaligned(views, **changes)
+    truth = {}
+    for name, spread in spreads.items():
+        kind = KINDS[name]
+        unit = 2 / size if kind.is_angle else 1 + (cone and name.startswith(("detector", "source")))
+        truth[name] = rng.normal(0, spread * unit, (count if kind.per_view else 1, len(kind.components))).squeeze()
+    actual = misaligned(views, **truth)
+
+    if family in ("slab", "grains"):
+        box = (
+            {"tilt series": (1.3, 0.08, 1.3), "laminography": (1.2, 1.2, 0.08)}[orbit]
+            if family == "slab"
+            else (1, 1, 0.4)
+        )
+        sample = Grains.random(rng, np.multiply(box, size))
+        stack = sample.scan(actual)
+        drift = gaussian_filter(rng.normal(size=stack.shape), size / 8, mode="wrap")
+        stack = 1 + 0.1 * stack / stack.std() + 0.03 * drift / drift.std()
+    else:
+        radii = size * rng.uniform(0.24, 0.34, 3) * (2.6 if family == "truncated" else 1)
+        sample = Phantom.random(rng, radii, 160 if family == "truncated" else 40)
+        stack = sample.scan(actual)
+    photons = 10 ** (rng.uniform(1.3, 2) if family == "low dose" else rng.uniform(3, 5))
+    nearest = np.argsort(np.abs(sample.centres / (size, size, rows)).max(axis=1))[:30]
+    return Trial(with_noise(stack, rng, photons), views, actual, grid, Grains(sample.centres[nearest]), truth)
+
+
+def orbits_of(family):
+    return ["tilt series", "laminography"] if family == "slab" else list(ORBITS)[: 3 + (family != "few rows")]

@@ -1,0 +1,69 @@
+"""How well a coarse volume, fitted to most of the views, predicts the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.arrays import like, namespace, to_host
+from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.model import JointModel
+from geograd.numerics.linear_algebra import inner
+
+_WIDTH = 20  # pixels of the level
+_ITERATIONS = 10
+_FEWEST_VIEWS = 16  # of which every fourth is held out
+_NOISE_VIEWS = 8  # in which the noise is measured
+_NOISE_IN_PREDICTION = 2  # times a view's own, since the volume brings the other views' noise with it
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Squared sizes, as shares of the held-out views' own."""
+
+    errors: np.ndarray  # of each of those views
+    noise: float
+
+    @property
+    def misfit(self) -> float:
+        """The relative error, less what noise explains, which is no fault of the geometry."""
+        return float(np.sqrt(max(self.errors.sum() - _NOISE_IN_PREDICTION * self.noise, 0)))
+
+
+def predict(model: JointModel, point: np.ndarray, others: tuple[np.ndarray, ...] = ()) -> list[Prediction]:
+    """For `point`, and for `others` near it on the same grid. There are none with too few views, or a known volume."""
+    layout = model.layout(point)
+    factor = max(layout.schedule.width / _WIDTH, 1)
+    layout = layout.with_support(factor)
+    chosen = layout.schedule.views(factor / 2, every_view=False)
+    if model.known is not None or len(chosen) < _FEWEST_VIEWS:
+        return []
+    empty, held_out = (
+        model.problem(layout, factor, views, degree=1) for views in (np.delete(chosen, np.s_[1::4]), chosen[1::4])
+    )
+    noise = noise_share(model, held_out.measurement) ** 2
+    predictions = []
+    for each in (point, *others):
+        fitted = model.about(empty, each)
+        fitted.fit_volume(model.unknowns.zeros(), _ITERATIONS)
+        level = model.about(held_out, each).measurement
+        residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
+        errors = to_host((residual * level.weigh(residual)).sum(axis=(1, 2))) / level.weighting.signal
+        predictions.append(Prediction(errors, noise))
+    return predictions
+
+
+def noise_share(model: JointModel, level: Level) -> float:
+    """The relative residual that independent noise, as strong as the images show, leaves at this level."""
+    images = model.radiographs.images
+    chosen = level.sampling.chosen
+    sample = images.values[chosen[:: 1 + len(chosen) // _NOISE_VIEWS]]
+    # Differences between views leave out a fixed pattern, and those between pixels most of the object.
+    bends = np.diff(np.diff(sample, axis=0), 2, axis=1 + int(np.argmax(sample.shape[1:])))
+    deviation = float(np.median(np.abs(bends))) / (0.6745 * np.sqrt(12)) if bends.size else 0.0  # if it is normal
+    noise = deviation * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
+    sampling = replace(level.sampling, chosen=np.arange(len(sample)))
+    blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)
+    tiled = namespace(blurred).concatenate([blurred] * -(-len(chosen) // len(sample)))[: len(chosen)]
+    return level.relative(0.5 * inner(tiled, level.weighting.within_views(tiled)))

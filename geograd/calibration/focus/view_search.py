@@ -1,0 +1,77 @@
+"""Finding the views that a descent has left on the wrong grains.
+
+Each view is correlated, at every shift, with a projection of what the other views have brought into focus.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from geograd.arrays import to_host
+from geograd.calibration.focus.model import FocusModel
+from geograd.calibration.focus.setting import Setting
+from geograd.calibration.focus.sharpness import Probe
+from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.resources import Resources
+from geograd.numerics.correlation import peaks
+
+_CELLS = 600  # at most
+_FOLDS = 5  # of the views, each of which is left out of the backprojection in its turn
+_REACH = 0.3  # of the image
+_ELSEWHERE = 1.5  # of a band's pixels: a nearer peak is the one that the view is on
+_HIGHER = 1.4  # times the correlation where the view is
+_DISTINCT = 4.5  # standard deviations of the correlation, which chance seldom reaches
+_FOLLOWED = 0.5  # of the squared motion, that the unknowns must be able to make
+
+
+def search_views(model: FocusModel, setting: Setting, point: np.ndarray) -> np.ndarray | None:
+    """`point`, with the views moved that match clearly better elsewhere; None if there are none."""
+    unknowns = model.unknowns
+    if not unknowns.per_view_sets():
+        return None
+    band = setting.probe.band
+    probe = Probe(band, setting.probe.cells[:: -(-len(setting.probe.cells) // _CELLS)])
+    views = model.views(point)
+    matrices = probe.matrices(views)
+    shifts = np.zeros((len(views), 2))
+    for fold in range(_FOLDS):
+        left_out = (np.arange(len(views)) % _FOLDS == fold) & model.usable
+        sums = band.power_sums(probe.points, matrices * ~left_out[:, None, None])
+        weights = to_host(setting.measure.cotangent(sums)[1][0])
+        shifts += np.concatenate(band.pool.broadcast(_best_shifts, band.key, probe.points, matrices, weights, left_out))
+    if not shifts.any():
+        return None
+
+    motion = Motion(unknowns, point)
+    shifts *= band.detector(views).pitch / views.pitch
+    moves = np.broadcast_to(shifts[:, None], motion.places.shape)
+    is_local = np.isin(np.arange(unknowns.size), np.concatenate(unknowns.per_view_sets()))
+    force = motion.pull(moves)
+    step = motion.solver(np.where(is_local, 1e-3 * motion.metric.diagonal() + 1e-9, 1e12))(force)
+    return point + step if step @ force > _FOLLOWED * np.sum(shifts**2) else None
+
+
+def _best_shifts(
+    local: Resources, key: object, points: np.ndarray, matrices: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """For each of this rank's views, in the band's pixels; zero for those that are not `wanted`, or are in place."""
+    images = local.cache[key]
+    _, rows, cols = images.shape
+    reach = [int(_REACH * (count - border)) for count, border in ((rows, 3), (cols, 5))]
+    shape = [fft.next_fast_len(count + extra, True) for count, extra in zip((rows, cols), reach, strict=True)]
+    points = to_host(points)
+    shifts = np.zeros((len(images), 2))
+    for view in np.flatnonzero(wanted[local.views]).tolist():
+        matrix = matrices[local.views][view].astype(np.float32)
+        col, row, depth = matrix[:, :3] @ points + matrix[:, 3:]
+        col, row = (np.rint(place / np.maximum(depth, np.float32(1e-6))) for place in (col, row))
+        seen = (depth > 0) & (col >= 0) & (col < cols) & (row >= 0) & (row < rows)
+        projection = np.bincount((row[seen] * cols + col[seen]).astype(int), weights[seen], rows * cols)
+        spectrum = fft.rfft2(to_host(images[view]), shape) * fft.rfft2(projection.reshape(rows, cols), shape).conj()
+        surface = fft.irfft2(spectrum, shape)[np.ix_(*(np.arange(-most, most + 1) for most in reach))]
+        (shift,), (height,) = peaks(surface[None])
+        here = surface[max(reach[0] - 1, 0) : reach[0] + 2, max(reach[1] - 1, 0) : reach[1] + 2].max()
+        if np.abs(shift).max() > _ELSEWHERE and height > max(_HIGHER * here, _DISTINCT * surface.std()):
+            shifts[view] = shift
+    return shifts

@@ -1,0 +1,119 @@
+"""What a result says of itself: its verdict, the slips and faults that it names, and what it leaves alone."""
+
+import pickle
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from grain_scans import grain_scan
+from small_scans import jitter, small_scan
+
+from geograd import CalibrationWarning
+from geograd.adapters import astra
+from geograd.simulation import circular_scan
+
+pytestmark = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
+QUICK = {"effort": 0.2}
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def declared(turns):
+    def spoil(scan):
+        return replace(scan, nominal=circular_scan(scan.nominal.shape, scan.nominal.cone, 2 * np.pi * turns)[0])
+
+    return spoil
+
+
+def with_axes_exchanged(*axes):
+    return lambda scan: replace(scan, stack=scan.stack.swapaxes(*axes))
+
+
+HALF_TURN = {"shape": (45, 10, 48), "cone": False, "turns": 0.5}
+SLIPS = {
+    "degrees": (HALF_TURN, declared(0.5 * 180 / np.pi), "angles-in-degrees", "np.radians"),
+    "half as whole": (HALF_TURN, declared(1), "wrong-arc", "span 180°"),
+    "whole as half": (HALF_TURN | {"turns": 1}, declared(0.5), "wrong-arc", "span 360°"),
+    "sideways": ({"shape": (36, 40, 40)}, with_axes_exchanged(1, 2), "images-sideways", "Transpose"),
+    "swapped": ({"shape": (36, 36, 40), "cone": False}, with_axes_exchanged(0, 1), "axes-swapped", "view and row"),
+}
+
+
+@pytest.mark.parametrize("case", SLIPS)
+def test_a_slip_is_named_alone_with_its_remedy(case):
+    options, spoil, code, remedy = SLIPS[case]
+    result = spoil(small_scan(cor=2, **options)).calibrate(**QUICK)
+    assert codes(result) == [code]
+    assert remedy in result.warnings[0]
+    assert not result.reliable
+
+
+def test_a_slip_is_named_where_only_fine_grains_show_it():
+    result = declared(1)(grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2), cor=3)).calibrate(effort=0.5)
+    assert codes(result) == ["wrong-arc"]
+
+
+def test_dead_columns_are_masked_and_named_and_do_not_spoil_the_result():
+    scan = small_scan(cor=2, **HALF_TURN)
+    scan.stack[:, :, 17:20] = 0
+    result = scan.calibrate(**QUICK)
+    assert codes(result) == ["dead-lines"]
+    assert result.warnings[0].endswith("17, 18, 19.")
+    assert result.reliable
+    assert result.values["cor"] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("detector_roll", 0.04), ("detector_shift", jitter(0.6, 0.6)), ("angle", jitter(0.04))]
+)
+def test_a_fault_that_is_not_free_is_named(name, value):
+    result = grain_scan((80, 32, 64), box=(0.9, 0.9, 0.3), cor=3, **{name: value}).calibrate(free="cor", effort=0.5)
+    assert codes(result) == ["unfreed-parameter"]
+    assert f'Add "{name}" to `free`' in result.warnings[0]
+
+
+def test_auto_frees_what_is_off_and_nothing_else():
+    scan = grain_scan((80, 32, 64), box=(0.9, 0.9, 0.3), cor=3, detector_shift=jitter(0.8, 0.8))
+    result = scan.calibrate(free="auto")
+    assert list(result.values) == ["cor", "detector_roll", "detector_shift"]
+    assert scan.error(result.proj_geom) < 0.25
+
+
+def test_auto_leaves_an_aligned_scan_alone():
+    scan = small_scan((40, 20, 32), cor=0)
+    result = scan.calibrate(free="auto", **QUICK)
+    assert list(result.values) == ["cor", "detector_roll"]
+    assert scan.error(result.proj_geom) < 0.02
+
+
+@pytest.mark.parametrize("options", [{"free": ["auto", "cor"]}, {"free": "auto", "smooth": 3}])
+def test_auto_stands_alone(options):
+    with pytest.raises(ValueError, match="stands alone"):
+        small_scan(cor=0).calibrate(**options)
+
+
+def test_a_roll_that_a_few_noisy_rows_cannot_show_stays_at_its_start():
+    scan = small_scan((90, 6, 64), False, body=(0.36, 0.3, 3), inclusions=6, photons=20, cor=3, detector_roll=0)
+    result = scan.calibrate()
+    assert result.values["detector_roll"] == 0
+    assert result.unchanged == ("detector_roll",)
+    assert "Kept at the start" in str(result)
+    assert result.values["cor"] == pytest.approx(3, abs=0.3)
+
+
+def test_the_verdict_is_printed_and_stored_and_codes_survive(tmp_path):
+    scan = grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2), cor=6)
+    scan.stack[3, 3, 3] = np.inf
+    with warnings.catch_warnings(record=True, action="always", category=CalibrationWarning) as caught:
+        result = scan.calibrate(effort=0.5)
+    assert [each.message.code for each in caught] == ["infinite-pixels"]
+    assert result.verdict.start_share < 0.6 > result.verdict.decoy_share
+    assert result.verdict.start_lead > 4 < result.verdict.decoy_lead
+    assert str(result).startswith("Reliable.")
+    assert str(result.verdict) in str(result)
+    result.save(tmp_path / "saved.json")
+    for copy in (astra.load(tmp_path / "saved.json"), pickle.loads(pickle.dumps(result))):
+        assert (codes(copy), copy.verdict, copy.reliable) == (["infinite-pixels"], result.verdict, True)
