@@ -57,7 +57,8 @@ class Extension:
             level, reach = _cylinder(edge, radius, self.width)
             level, reach = (like(part[:, :, None].astype(np.float32), images) for part in (level, reach))
             fall = beyond * (2 * radius + beyond) / (reach * (2 * radius + reach))
-            tails.append(level * weights[:, :, end : end + 1] * xp.sqrt(xp.maximum(1 - fall, 0)))
+            inner = end - step  # the outermost ray has no confidence, and so half the weight whatever its opposite
+            tails.append(level * weights[:, :, inner : inner + 1] * xp.sqrt(xp.maximum(1 - fall, 0)))
         middle = (images * weights)[:, :, self.inset : last + 1]
         return xp.concatenate([tails[0][:, :, ::-1], middle, tails[1]], axis=2)
 

@@ -52,13 +52,13 @@ def about_data(radiographs: Radiographs, faults: PixelFaults, remedies: Mapping[
 def about_residual(model: JointModel, fit: JointFit, prediction: Prediction | None, is_sharp: bool) -> Iterator[Notice]:
     """For a result that detail does not confirm. `is_sharp` says whether it passes its decoy at all."""
     residual = fit.levels[-1].history[-1]
-    if prediction is not None and (prediction.noise > _MOSTLY_NOISE or prediction.misfit > _UNPREDICTABLE):
+    if prediction is not None and (prediction.noise > _MOSTLY_NOISE or prediction.exceeds(_UNPREDICTABLE)):
         yield Notice(
             "no-object",
             "The views do not agree on any object: no detail comes into focus, and a volume fitted to most of them "
             "does not predict the rest. No value can be trusted.",
         )
-    elif prediction is not None and prediction.misfit > _DOUBTFUL and not is_sharp:
+    elif prediction is not None and prediction.exceeds(_DOUBTFUL) and not is_sharp:
         text = "The result is no sharper than a decoy with wrong angles, and predicts unused views poorly"
         yield Notice("not-in-focus", f"{text} (misfit {prediction.misfit:.0%}). No value can be trusted.")
     elif residual**2 - noise_share(model, fit.problem.measurement) ** 2 > _POOR_FIT**2:

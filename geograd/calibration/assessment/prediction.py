@@ -30,6 +30,10 @@ class Prediction:
         """The relative error, less what noise explains, which is no fault of the geometry."""
         return float(np.sqrt(max(self.errors.sum() - _NOISE_IN_PREDICTION * self.noise, 0)))
 
+    def exceeds(self, limit: float) -> bool:
+        """The noise is known only roughly, so a misfit below it says nothing."""
+        return self.misfit**2 > max(limit**2, self.noise)
+
 
 def predict(model: JointModel, point: np.ndarray, others: tuple[np.ndarray, ...] = ()) -> list[Prediction]:
     """For `point`, and for `others` near it on the same grid. There are none with too few views, or a known volume."""

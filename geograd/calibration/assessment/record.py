@@ -104,13 +104,15 @@ def _doubts(request: Request, solution: Solution, check: SharpnessCheck, fit: Jo
         return doubts
     prediction = next(iter(predict(model, fit.point)), None)
     slips = list(diagnosis.about_direction(model, fit, request.remedies))
-    if not slips and check.contrast < _CONFIRMED:
+    if not slips and max(check.contrast, check.verdict().decoy_lead) < _CONFIRMED:
         slips = list(about_slips(model, check.model, fit.point, prediction, request.remedies))
     if slips:
         return slips
     # Detail that comes into focus, or matches from view to view, shows an object, whatever a coarse model makes of it.
     if check.contrast < _CONFIRMED and solution.choice.method != TRACKS:
-        is_sharp = check.contrast > _SHARP or len(check.setting.probe.cells) < _FEWEST_CELLS
+        is_sharp = (
+            solution.choice.is_precise or check.contrast > _SHARP or len(check.setting.probe.cells) < _FEWEST_CELLS
+        )
         doubts += diagnosis.about_residual(model, fit, prediction, is_sharp)
     return doubts
 

@@ -33,8 +33,11 @@ _SUSPECTS = (
     "angle",
     "object_rotation",
 )
-_CLEAR = 4.0  # standard errors; agreement of all regions gives about 10
+_CLEAR = {True: 4.0, False: 5.0}  # standard errors, with rich detail and without; agreement of all regions gives 10
 _HARMFUL = 0.2  # pixels
+# These only bend the object slightly, as does the fading at the detector's edges where there is little detail.
+_SUBTLE = ("detector_yaw", "axis_tilt", "detector_pitch", "source_detector_distance")
+_RICH = 10.0  # a contrast from which on they are tried
 _MOSTLY = 0.6  # of the largest squared motion: the first suspect that explains this much is named
 _RIDGE = 1e-2  # of an unknown's own motion; what the pose nearly mimics is not worth naming
 
@@ -63,11 +66,13 @@ def find_unfreed(
             setting.measure.with_gradient(part, probe.matrices(check.views))[1] * np.mean(region == number)
         )
 
+    is_rich = check.contrast > _RICH
     squares = {}
     for name in suspects or _SUSPECTS:
         kind = KINDS[name]
         if (
             any(group.name == name for group in freed.groups)
+            or (name in _SUBTLE and not is_rich)
             or (kind.needs_source and not freed.nominal.cone)
             or (freed.planar and not kind.in_plane)
         ):
@@ -83,7 +88,7 @@ def find_unfreed(
         np.fill_diagonal(products, 0)
         lead = products.sum() / (np.sqrt(2) * np.linalg.norm(products) + 1e-300)
         _LOG.debug("unfreed %s: %.2f pixel, %.1f", name, np.sqrt(max(products.sum(), 0)), lead)
-        if lead > _CLEAR and products.sum() > least**2:
+        if lead > _CLEAR[is_rich] and products.sum() > least**2:
             squares[name] = float(products.sum())
     name = next((name for name, square in squares.items() if square >= _MOSTLY * max(squares.values())), "")
     return (name, float(np.sqrt(squares[name]))) if name else None

@@ -125,7 +125,8 @@ def in_pose_of(unknowns: Unknowns, point: np.ndarray, reference: np.ndarray) -> 
     for _ in range(_MOST_LINEARIZATIONS):
         motion = Motion(unknowns, point)
         step = motion.solver(stiffness)(motion.pull(target - motion.places))[unknowns.pose_span]
-        point[unknowns.pose_span] += step
+        # Between geometries that have little in common, a full step could overflow the scale.
+        point[unknowns.pose_span] += np.clip(step, -unknowns.shape[0] / 4, unknowns.shape[0] / 4)
         if np.abs(step).max(initial=0) < _LINEAR_STEP:
             break
     return point
