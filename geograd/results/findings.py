@@ -110,6 +110,6 @@ def fields_of(findings: Findings) -> dict[str, Any]:
 def emit_warnings(findings: Findings) -> None:
     """Raise the findings' warnings at the user's line, which is two calls up."""
     for notice in findings.warnings:
-        warning = CalibrationWarning(notice)
+        warning = CalibrationWarning(str(notice))
         warning.code = notice.code
         warnings.warn(warning, stacklevel=3)
