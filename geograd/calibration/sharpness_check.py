@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from geograd.calibration.focus.model import FocusModel
@@ -39,6 +41,7 @@ class SharpnessCheck:
     def lead_over(self, point: np.ndarray) -> float:
         return vote(self._scores, self._scores_of(point))
 
+    @cached_property
     def verdict(self) -> Verdict:
         total = float(self._scores.sum())
         figures = []

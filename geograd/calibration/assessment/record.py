@@ -14,7 +14,7 @@ from geograd.calibration.assessment.slips import SLIPS, about_slips
 from geograd.calibration.assessment.support import Estimate, keep_supported
 from geograd.calibration.assessment.uncertainty import standard_errors
 from geograd.calibration.assessment.unfreed import about_unfreed
-from geograd.calibration.focus.solver import FocusFit
+from geograd.calibration.focus.solver import CONFIRMED, FocusFit
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.solver import JointFit, refit_volume
 from geograd.calibration.parameters.motion import least_motion
@@ -35,8 +35,7 @@ from geograd.results.record import ScanRecord
 
 # Contrasts against the decoy, in standard errors:
 _SHARP = 2.0  # below this, nothing has come into focus
-_CONFIRMED = 6.0  # neither noise nor an outline alone reaches this
-_BEYOND_DOUBT = 15.0  # nor does a cone beam that turns the other way reach this
+_BEYOND_DOUBT = 15.0  # even a cone beam that turns the other way stays below this
 _FEW_LINES = 16  # along the axis; with fewer, the joint fit's slices hold a roll near zero
 _FEWEST_CELLS = 30  # with which a lack of contrast means anything
 
@@ -85,7 +84,7 @@ def assess(request: Request, solution: Solution) -> ScanRecord:
         residual_after=fit.levels[-1].history[-1],
         loss_history=np.concatenate([level.history for level in fit.levels]),
         warnings=tuple(warnings),
-        verdict=solution.check.verdict() if solution.check else None,
+        verdict=solution.check.verdict if solution.check else None,
         unchanged=estimate.unchanged,
         views=unknowns.views(estimate.point).checked("the calibrated geometry"),
         nominal=request.views,
@@ -104,12 +103,12 @@ def _doubts(request: Request, solution: Solution, check: SharpnessCheck, fit: Jo
         return doubts
     prediction = next(iter(predict(model, fit.point)), None)
     slips = list(diagnosis.about_direction(model, fit, request.remedies))
-    if not slips and max(check.contrast, check.verdict().decoy_lead) < _CONFIRMED:
+    if not slips and max(check.contrast, check.verdict.decoy_lead) < CONFIRMED:
         slips = list(about_slips(model, check.model, fit.point, prediction, request.remedies))
     if slips:
         return slips
     # Detail that comes into focus, or matches from view to view, shows an object, whatever a coarse model makes of it.
-    if check.contrast < _CONFIRMED and solution.choice.method != TRACKS:
+    if check.contrast < CONFIRMED and solution.choice.method != TRACKS:
         is_sharp = (
             solution.choice.is_precise or check.contrast > _SHARP or len(check.setting.probe.cells) < _FEWEST_CELLS
         )

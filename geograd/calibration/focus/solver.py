@@ -20,7 +20,7 @@ from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.replicates import half_samples
 from geograd.numerics.linear_algebra import rms
 
-_CONFIRMED = 6.0  # standard errors of contrast, which neither noise nor an outline alone reaches
+CONFIRMED = 6.0  # standard errors of contrast, which neither noise nor an outline alone reaches
 _ITERATIONS = 25
 _REPLICATE_ITERATIONS = 6
 _LONG_WAY = 0.5  # of a band's pixel: after such a move, the cells are chosen again
@@ -40,7 +40,7 @@ class FocusFit:
 
     @property
     def is_confirmed(self) -> bool:
-        return self.contrast > _CONFIRMED
+        return self.contrast > CONFIRMED
 
 
 def fit_focus(model: FocusModel, start: np.ndarray, report: Callable[[float], None]) -> FocusFit | None:

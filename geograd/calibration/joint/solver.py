@@ -100,9 +100,8 @@ def fit_jointly(
 
 def refit_volume(model: JointModel, fit: JointFit, point: np.ndarray) -> JointFit:
     """`fit` with one more level, in which only the volume moves, for a geometry that was found otherwise."""
-    last = fit.levels[-1]
-    layout = model.layout(point).with_support(last.factor)
-    factor = last.factor
+    factor = fit.levels[-1].factor
+    layout = model.layout(point).with_support(factor)
     problem = model.problem(layout, factor)
     _fit_volume(model, problem, _FIRST.volume_iterations)
     width = model.unknowns.prior_width()
