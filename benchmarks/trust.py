@@ -8,7 +8,13 @@ import numpy as np
 from families import FAMILIES, draw, orbits_of
 
 # Spreads in pixels. The first is always there and free; a third of the scans also have one that is not free.
-FREED = [{"cor": 3}, {"cor": 3, "detector_roll": 1}, {"detector_shift": 1}, {"cor": 3, "detector_shift": 0.7}]
+FREED = [
+    {"cor": 3},
+    {"cor": 3, "detector_roll": 1},
+    {"detector_shift": 1},
+    {"cor": 3, "detector_shift": 0.7},
+    {"detector_shift": 1, "angle": 0.7},
+]
 OVERLOOKED = [{"detector_shift": 1}, {"detector_roll": 2}, {"angle": 2}, {"cor": 3}, {"object_rotation": 1}]
 RIGHT = 0.1
 WRONG = 0.5

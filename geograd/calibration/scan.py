@@ -39,8 +39,9 @@ def calibrate_scan(prepare: Callable[[], Request], *, progress: bool, device: st
             assert radiographs is not None
             model = JointModel(radiographs, unknowns, budget, request.degree, request.known, pool)
             if not request.is_automatic:
-                return assess(request, solve(model, bar.part(0.1, 0.9)))
-            return assess(*free_more(request, solve(model, bar.part(0.1, 0.3)), bar.part(0.3, 0.9)))
+                return assess(request, solve(model, bar.part(0.1, 0.85)), bar.part(0.85, 1))
+            chosen, solution = free_more(request, solve(model, bar.part(0.1, 0.3)), bar.part(0.3, 0.9))
+            return assess(chosen, solution, bar.part(0.9, 1))
 
         record = ranks.run_on_root(calibrate, resources)
 

@@ -17,7 +17,7 @@ from geograd.calibration.focus.sharpness import vote
 from geograd.calibration.focus.solver import FocusFit
 from geograd.calibration.joint.solver import JointFit, LevelFit
 from geograd.calibration.parameters.motion import Motion, in_pose_of
-from geograd.calibration.parameters.proposal import GIVEN, Proposal
+from geograd.calibration.parameters.proposal import FOCUS, GIVEN, JOINT, Proposal
 
 _LOG = logging.getLogger(__name__)
 # The leads, in standard errors, that overrule a proposal:
@@ -78,7 +78,7 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
         judge.focus.contrast > _ALL_GRAINS or (judge.focus.is_confirmed and unknowns.per_view_sets())
     ):
         margin = min(margin, _SHAKEN)
-    ranked = [(Proposal("the joint fit", joint.point), margin), (Proposal(GIVEN, unknowns.zeros()), 0.0)]
+    ranked = [(Proposal(JOINT, joint.point), margin), (Proposal(GIVEN, unknowns.zeros()), 0.0)]
     if start.is_precise:
         ranked.insert(int(is_whole), (start, _FIRM))
     if judge is None:
@@ -90,4 +90,4 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
         _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
         if max(leads) <= (max(margin, _FAR_OFF) if judge.distance(proposal.point) > _FAR else margin):
             return proposal
-    return Proposal("the focus stage", judge.focus.point)
+    return Proposal(FOCUS, judge.focus.point)

@@ -10,7 +10,7 @@ from geograd.calibration.focus.solver import fit_focus
 from geograd.calibration.initialization.start import find_start, match_known_volume
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.solver import JointFit, fit_jointly
-from geograd.calibration.parameters.proposal import Proposal
+from geograd.calibration.parameters.proposal import JOINT, Proposal
 from geograd.calibration.selection import Judge, select
 from geograd.calibration.sharpness_check import SharpnessCheck
 from geograd.progress import within
@@ -31,7 +31,7 @@ def solve(model: JointModel, report: Callable[[float], None]) -> Solution:
     if model.known is not None:  # matching it fixes the geometry better than sharpness could
         start = match_known_volume(model)
         joint = fit_jointly(model, start.point, report)
-        return Solution(start, Proposal("the joint fit", joint.point), model, joint, None, None)
+        return Solution(start, Proposal(JOINT, joint.point), model, joint, None, None)
 
     focus_model = FocusModel(model.radiographs, model.unknowns, model.budget.effort, model.pool)
     start = find_start(focus_model, model.radiographs)

@@ -14,6 +14,9 @@ from geograd.preprocessing.reading import Images
 _THUMBNAIL = 40  # pixels along the longer side
 _AIR_BAND = 0.1  # of the range: how near to a view's extreme air lies
 _AIR_SLOPE = 0.75  # ranges per detector width, which air stays below
+_NOISE_SLOPE = 0.6  # likewise; thumbnails are blurred until their noise stays below this,
+_MOST_WIDENING = 2.5  # but by no more than this many times the usual
+_NOISE_VIEWS = 8  # in which the noise is measured
 _RISE = 3  # pixels of a thumbnail beyond the air, within which the slope must reach
 _STEEP = 1.4  # ranges per width, where round a smooth extreme it is still near `_AIR_SLOPE`,
 _ABRUPT = 5  # and this many times the air's own, where round a smooth extreme it is about three
@@ -60,6 +63,12 @@ def normalize(images: Images) -> Radiographs:
     if not span > 1e-6 * float(np.median(np.abs(high))):
         raise ValueError("projections show no object: the views are flat, or all their pixels have weight zero")
 
+    # White noise of deviation s, blurred by b pixels, leaves slopes of about 0.28 s / b² per pixel.
+    noise = pixel_noise(images.values[:: 1 + len(bad) // _NOISE_VIEWS]) / span
+    blur = np.sqrt(0.28 * noise * max(images.values.shape[1:]) / _NOISE_SLOPE)
+    if (widening := blur * _THUMBNAIL / (0.5 * max(*images.values.shape[1:], _THUMBNAIL))) > 1:
+        small = _thumbnails(images, min(widening, _MOST_WIDENING))[0]
+
     below, above = (_air(sign * small / span, usable & ~bad[:, None, None]) for sign in (1, -1))
     sign, air = (-1, above) if above.sum() > _POSITIVE_ODDS * below.sum() else (1, below)
     has_air = bool(air.mean() > _LEAST_AIR)
@@ -84,6 +93,13 @@ def normalize(images: Images) -> Radiographs:
     rims = [[np.take(scaled, end, axis).max(axis=1) for end in (0, -1)] for axis in (1, 2)]
     truncated = np.array([[np.mean(rim > RIM) > _OFTEN for rim in pair] for pair in rims]) | (not has_air)
     return Radiographs(replace(images, weights=weights), has_air, sign * span, level, bad, truncated)
+
+
+def pixel_noise(views: np.ndarray) -> float:
+    """The standard deviation of independent noise in [view, row, column]."""
+    # Differences between views leave out a fixed pattern, and those between pixels most of the object.
+    bends = np.diff(np.diff(views, axis=0), 2, axis=1 + int(np.argmax(views.shape[1:])))
+    return float(np.median(np.abs(bends))) / (0.6745 * np.sqrt(12)) if bends.size else 0.0
 
 
 def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -122,14 +138,14 @@ def _air_levels(small: np.ndarray, air: np.ndarray, span: float) -> np.ndarray:
     return np.interp(np.arange(len(small)), known, levels)
 
 
-def _thumbnails(images: Images) -> tuple[np.ndarray, np.ndarray]:
+def _thumbnails(images: Images, widening: float = 1) -> tuple[np.ndarray, np.ndarray]:
     """Small, quiet copies of the views, and which of their pixels have data. The others hold the view's mean."""
     step = max(np.ptp(images.rows), np.ptp(images.cols), 1) / _THUMBNAIL
     matrices = []
     for places in (images.rows, images.cols):
         count = int(np.clip(np.ptp(places) / step, 1, len(places)))
         outputs = places[0] + np.ptp(places) * (np.arange(count) + 0.5) / count
-        matrices.append(gaussian_resampler(places, outputs, 0.5 * step, keep_slopes=False))
+        matrices.append(gaussian_resampler(places, outputs, 0.5 * widening * step, keep_slopes=False))
     if images.weights is None:
         small = along_axes(matrices, images.values).astype(np.float64)
         return small, np.ones(small.shape, bool)

@@ -24,7 +24,7 @@ _POOR_FIT = 0.25  # the residual's size against the data's
 _UNPREDICTABLE = 0.35  # likewise, for views that the volume was not fitted to
 _MOSTLY_NOISE = 0.5  # of the held-out views' energy
 _DOUBTFUL = 0.04  # likewise; the level's own coarseness leaves 0.02 to 0.03
-_IMPRECISE = 0.4  # pixels
+_IMPRECISE = 0.33  # pixels
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _UNCERTAIN = 1.0  # pixels
 _INVISIBLE = 1.5  # what moving the object by a level's pixel does to its image, against the residual
@@ -67,9 +67,9 @@ def about_residual(model: JointModel, fit: JointFit, prediction: Prediction | No
         )
 
 
-def about_spread(spread: float) -> Iterator[Notice]:
-    if spread > _IMPRECISE:
-        text = f"Fits to halves of the sample differ by {spread:.1f} pixels, so the result is no better than that."
+def about_precision(error: float) -> Iterator[Notice]:
+    if error > _IMPRECISE:
+        text = f"The data place the views to only about {error:.1f} pixels."
         yield Notice("imprecise", f"{text} A higher `effort`, or `smooth` for per-view parameters, may help.")
 
 
@@ -105,7 +105,9 @@ def open_by_errors(unknowns: Unknowns, errors: np.ndarray) -> list[str]:
     return [label for label, members, _ in unknowns.components() if np.median(errors[members]) > _UNCERTAIN]
 
 
-def about_open(labels: list[str]) -> Iterator[Notice]:
+def about_open(unknowns: Unknowns, labels: list[str]) -> Iterator[Notice]:
+    if any(group.name == "detector_shift" for group in unknowns.groups):
+        labels = [label for label in labels if label != "cor"]  # which takes the shifts' mean is a convention
     if labels:
         text = f"The data do not determine {_listed(labels)}: other values would fit as well. Consider freeing less."
         yield Notice("undetermined", text)

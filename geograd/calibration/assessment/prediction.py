@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geograd.arrays import like, namespace, to_host
+from geograd.calibration.focus.sharpness import significance
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.numerics.linear_algebra import inner
+from geograd.preprocessing.normalization import pixel_noise
 
 _WIDTH = 20  # pixels of the level
 _ITERATIONS = 10
@@ -50,7 +52,7 @@ def predict(model: JointModel, point: np.ndarray, others: tuple[np.ndarray, ...]
     predictions = []
     for each in (point, *others):
         fitted = model.about(empty, each)
-        fitted.fit_volume(model.unknowns.zeros(), _ITERATIONS)
+        model.fit_volume(fitted, _ITERATIONS)
         level = model.about(held_out, each).measurement
         residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
         errors = to_host((residual * level.weigh(residual)).sum(axis=(1, 2))) / level.weighting.signal
@@ -58,15 +60,18 @@ def predict(model: JointModel, point: np.ndarray, others: tuple[np.ndarray, ...]
     return predictions
 
 
+def prediction_lead(model: JointModel, point: np.ndarray, rival: np.ndarray) -> float | None:
+    """By how many standard errors `point` predicts the held-out views better, if there are any."""
+    predictions = predict(model, point, (rival,))
+    return significance(predictions[1].errors - predictions[0].errors) if predictions else None
+
+
 def noise_share(model: JointModel, level: Level) -> float:
     """The relative residual that independent noise, as strong as the images show, leaves at this level."""
     images = model.radiographs.images
     chosen = level.sampling.chosen
     sample = images.values[chosen[:: 1 + len(chosen) // _NOISE_VIEWS]]
-    # Differences between views leave out a fixed pattern, and those between pixels most of the object.
-    bends = np.diff(np.diff(sample, axis=0), 2, axis=1 + int(np.argmax(sample.shape[1:])))
-    deviation = float(np.median(np.abs(bends))) / (0.6745 * np.sqrt(12)) if bends.size else 0.0  # if it is normal
-    noise = deviation * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
+    noise = pixel_noise(sample) * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
     sampling = replace(level.sampling, chosen=np.arange(len(sample)))
     blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)
     tiled = namespace(blurred).concatenate([blurred] * -(-len(chosen) // len(sample)))[: len(chosen)]

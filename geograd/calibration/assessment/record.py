@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from geograd.arrays import Placement, to_host
 from geograd.calibration.assessment import diagnosis
+from geograd.calibration.assessment.errors import image_error, own_errors, with_bias
 from geograd.calibration.assessment.prediction import predict
 from geograd.calibration.assessment.slips import SLIPS, about_slips
 from geograd.calibration.assessment.support import Estimate, keep_supported
-from geograd.calibration.assessment.uncertainty import standard_errors
 from geograd.calibration.assessment.unfreed import about_unfreed
-from geograd.calibration.focus.solver import CONFIRMED, FocusFit
+from geograd.calibration.focus.solver import CONFIRMED
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.solver import JointFit, refit_volume
 from geograd.calibration.parameters.motion import least_motion
-from geograd.calibration.parameters.proposal import TRACKS
-from geograd.calibration.parameters.replicates import replicate_errors
+from geograd.calibration.parameters.proposal import JOINT, TRACKS
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.calibration.sharpness_check import SharpnessCheck
 from geograd.calibration.solution import Solution
 from geograd.geometry import Grid
 from geograd.geometry.misalignments import KINDS
-from geograd.numerics.linear_algebra import rms
 from geograd.projector.resampling import affine_map
 from geograd.projector.splines import BASES, to_values
 from geograd.results.imaging import Imaging
@@ -36,33 +35,29 @@ from geograd.results.record import ScanRecord
 # Contrasts against the decoy, in standard errors:
 _SHARP = 2.0  # below this, nothing has come into focus
 _BEYOND_DOUBT = 15.0  # even a cone beam that turns the other way stays below this
-_FEW_LINES = 16  # along the axis; with fewer, the joint fit's slices hold a roll near zero
 _FEWEST_CELLS = 30  # with which a lack of contrast means anything
 
 
-def assess(request: Request, solution: Solution) -> ScanRecord:
+def assess(request: Request, solution: Solution, report: Callable[[float], None]) -> ScanRecord:
+    """`report` gets the share done."""
     model = solution.model
     unknowns = model.unknowns
     fit = solution.joint
-    is_joint = solution.choice.point is fit.point
+    is_joint = solution.choice.method == JOINT
+    errors = own_errors(solution)
     if is_joint:
-        estimate = Estimate(fit.point, _joint_errors(unknowns, fit))
-        open_labels = diagnosis.open_by_curvature(model, fit, estimate.errors)
-        is_cramped = not model.radiographs.is_whole_across(unknowns.orbit) or 2 < unknowns.shape[1] < _FEW_LINES
-        if solution.judge is not None and is_cramped:
-            estimate = Estimate(
-                fit.point, np.hypot(estimate.errors, _disagreement(unknowns, fit.point, solution.judge.focus))
-            )
+        point = fit.point
+        open_labels = diagnosis.open_by_curvature(model, fit, errors)
     else:
         point = least_motion(unknowns, solution.choice.point, unknowns.prior_width())
-        estimate = Estimate(point, _errors_of(solution))
-        open_labels = diagnosis.open_by_errors(unknowns, estimate.errors)
+        open_labels = diagnosis.open_by_errors(unknowns, errors)
         fit = refit_volume(model, fit, point)
+    estimate = Estimate(point, with_bias(solution, point, errors))
 
     if solution.check is None:
         doubts = list(diagnosis.about_residual(model, fit, None, is_sharp=False))
     else:
-        doubts = _doubts(request, solution, solution.check, fit)
+        doubts = _doubts(request, solution, solution.check, fit, report)
         others = [solution.start.point, *([solution.judge.focus.point] if solution.judge else [])]
         estimate = keep_supported(model, solution.check, estimate, open_labels, others if is_joint else None)
         open_labels = list(dict.fromkeys(open_labels + diagnosis.open_by_errors(unknowns, estimate.errors)))
@@ -71,7 +66,8 @@ def assess(request: Request, solution: Solution) -> ScanRecord:
         doubts += diagnosis.about_axis(model, fit)
         doubts += diagnosis.about_views(model, fit if is_joint else None)
         doubts += diagnosis.about_convergence(fit)
-        doubts += diagnosis.about_open(open_labels)
+        error = image_error(solution, estimate.point, estimate.errors)
+        doubts += list(diagnosis.about_open(unknowns, open_labels)) or diagnosis.about_precision(error)
     warnings = [*diagnosis.about_data(model.radiographs, model.pool.local.faults, request.remedies), *doubts]
     leaves_plane = any(len(KINDS[name].in_plane) < len(KINDS[name].components) for name in request.names)
     if unknowns.planar and request.grid.ndim == 3 and leaves_plane:
@@ -93,47 +89,28 @@ def assess(request: Request, solution: Solution) -> ScanRecord:
     )
 
 
-def _doubts(request: Request, solution: Solution, check: SharpnessCheck, fit: JointFit) -> list[Notice]:
+def _doubts(
+    request: Request, solution: Solution, check: SharpnessCheck, fit: JointFit, report: Callable[[float], None]
+) -> list[Notice]:
     """What the independent checks hold against the result."""
     model = solution.model
-    doubts = list(about_unfreed(check, request.remedies))
-    if solution.judge is not None and solution.choice.point is solution.judge.focus.point:
-        doubts += diagnosis.about_spread(solution.judge.focus.spread)
     if check.contrast > _BEYOND_DOUBT:
-        return doubts
+        return list(about_unfreed(request, solution, report))
     prediction = next(iter(predict(model, fit.point)), None)
     slips = list(diagnosis.about_direction(model, fit, request.remedies))
-    if not slips and max(check.contrast, check.verdict.decoy_lead) < CONFIRMED:
+    is_confirmed = max(check.contrast, check.verdict.decoy_lead) >= CONFIRMED
+    if not slips and not is_confirmed:
         slips = list(about_slips(model, check.model, fit.point, prediction, request.remedies))
     if slips:
         return slips
+    doubts = list(about_unfreed(request, solution, report))
     # Detail that comes into focus, or matches from view to view, shows an object, whatever a coarse model makes of it.
-    if check.contrast < CONFIRMED and solution.choice.method != TRACKS:
+    if not is_confirmed and solution.choice.method != TRACKS:
         is_sharp = (
             solution.choice.is_precise or check.contrast > _SHARP or len(check.setting.probe.cells) < _FEWEST_CELLS
         )
         doubts += diagnosis.about_residual(model, fit, prediction, is_sharp)
     return doubts
-
-
-def _joint_errors(unknowns: Unknowns, fit: JointFit) -> np.ndarray:
-    return standard_errors(fit.problem, fit.linearization, unknowns.per_view_sets(), fit.point - fit.levels[-2].point)
-
-
-def _disagreement(unknowns: Unknowns, point: np.ndarray, focus: FocusFit) -> np.ndarray:
-    """The joint fit's share of its distance from the focus fit. Its own errors miss its bias."""
-    gaps = np.abs(point - least_motion(unknowns, focus.point, unknowns.prior_width()))
-    for members in unknowns.per_view_sets():
-        gaps[members] = rms(gaps[members])
-    return np.where(np.isinf(unknowns.prior_width()), 0, gaps / 2)
-
-
-def _errors_of(solution: Solution) -> np.ndarray:
-    """The focus fit's errors serve the given geometry too, which is chosen only where it is as sharp."""
-    if solution.choice.errors is not None:
-        return solution.choice.errors
-    assert solution.judge is not None
-    return replicate_errors(solution.model.unknowns, solution.judge.focus.point, solution.judge.focus.replicates)
 
 
 def _named(

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.calibration.assessment.prediction import predict
-from geograd.calibration.focus.sharpness import significance
+from geograd.calibration.assessment.prediction import prediction_lead
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.sharpness_check import SharpnessCheck
@@ -45,14 +44,13 @@ def keep_supported(
     errors = estimate.errors.copy()
     motion = Motion(unknowns, point)
     held = np.zeros(unknowns.size, bool)
+    is_per_view = unknowns.mask(*unknowns.per_view_sets())
     unchanged = []
     for label, members, per_view in unknowns.components()[: len(unknowns.groups)]:
-        own = np.isin(np.arange(unknowns.size), members)
+        own = unknowns.mask(members)
         undone = -point * own
-        # The other shared unknowns, and the pose, make up what they can.
-        is_fixed = held | own | (np.isin(np.arange(unknowns.size), np.concatenate([[], *unknowns.per_view_sets()])))
-        stiffness = np.where(is_fixed, 1e12, 1e-6 * motion.metric.diagonal() + 1e-9)
-        step = undone - ~is_fixed * motion.solver(stiffness)(motion.metric @ undone)
+        # The others make up what they can, but one per-view set never stands in for another.
+        step = motion.made_up(undone, ~(held | own | (is_per_view & per_view)))
         size = motion.rms(step)
         if size < _MIMICKED * motion.rms(undone):
             continue
@@ -74,5 +72,5 @@ def keep_supported(
 
 
 def _predicts_better(model: JointModel, point: np.ndarray, rival: np.ndarray) -> bool:
-    predictions = predict(model, point, (rival,))
-    return not predictions or significance(predictions[1].errors - predictions[0].errors) > _SUPPORTED / 2
+    lead = prediction_lead(model, point, rival)
+    return lead is None or lead > _SUPPORTED / 2

@@ -15,7 +15,7 @@ from geograd.calibration.focus.model import FocusModel
 from geograd.calibration.focus.refinement import refine
 from geograd.calibration.focus.setting import Setting, rate_band
 from geograd.calibration.focus.sharpness import Probe, decoy, significance
-from geograd.calibration.focus.view_search import search_views
+from geograd.calibration.focus.view_search import match_views, move_views
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.replicates import half_samples
 from geograd.numerics.linear_algebra import rms
@@ -37,6 +37,7 @@ class FocusFit:
     held_out: np.ndarray  # (n, cells) masks of the other halves
     contrast: float  # standard errors by which the result is sharper than a decoy
     spread: float  # pixels by which the replicates' images differ from the point's
+    is_lost: np.ndarray  # of each view, whether it does not match the others
 
     @property
     def is_confirmed(self) -> bool:
@@ -92,16 +93,17 @@ def fit_focus(model: FocusModel, start: np.ndarray, report: Callable[[float], No
         if fitted is None:
             return None
     assert fitted is not None
-    for _ in range(_MOST_ROUNDS):
-        if (found := search_views(model, fitted, point)) is None:
+    for remaining in range(_MOST_ROUNDS, -1, -1):
+        matches = match_views(model, fitted, point)
+        if not remaining or (found := move_views(model, point, matches.shifts)) is None:
             break
         fitted = min(rate(round(fitted.probe.band.binning), found), fitted, key=lambda setting: setting.precision)
         point = refine(model, fitted, found, _ITERATIONS)
     report(0.7)
-    return _replicated(model, fitted, point)
+    return _replicated(model, fitted, point, matches.is_lost)
 
 
-def _replicated(model: FocusModel, setting: Setting, point: np.ndarray) -> FocusFit:
+def _replicated(model: FocusModel, setting: Setting, point: np.ndarray, is_lost: np.ndarray) -> FocusFit:
     probe = setting.probe
     held_out = half_samples(len(probe.cells))
     replicates = [
@@ -111,4 +113,4 @@ def _replicated(model: FocusModel, setting: Setting, point: np.ndarray) -> Focus
     contrast = significance(setting.scores(views) - setting.scores(decoy(views, model.unknowns.orbit, probe.band)))
     motion = Motion(model.unknowns, point)
     spread = rms(np.array([motion.rms(replicate - point) for replicate in replicates]))
-    return FocusFit(point, setting, np.array(replicates), held_out, contrast, spread)
+    return FocusFit(point, setting, np.array(replicates), held_out, contrast, spread, is_lost)

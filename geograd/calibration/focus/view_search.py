@@ -5,8 +5,11 @@ Each view is correlated, at every shift, with a projection of what the other vie
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft
+from scipy.ndimage import median_filter
 
 from geograd.arrays import to_host
 from geograd.calibration.focus.model import FocusModel
@@ -22,31 +25,52 @@ _REACH = 0.3  # of the image
 _ELSEWHERE = 1.5  # of a band's pixels: a nearer peak is the one that the view is on
 _HIGHER = 1.4  # times the correlation where the view is
 _DISTINCT = 4.5  # standard deviations of the correlation, which chance seldom reaches
+_NEIGHBOURS = 15  # views, whose median is the usual correlation
+_LOST = 0.55  # of that,
+_BEYOND_CHANCE = 1.5  # and this many standard deviations below it
+_FOUND = 0.75  # of the usual correlation, which a lost view's right place reaches
 _FOLLOWED = 0.5  # of the squared motion, that the unknowns must be able to make
 
 
-def search_views(model: FocusModel, setting: Setting, point: np.ndarray) -> np.ndarray | None:
-    """`point`, with the views moved that match clearly better elsewhere; None if there are none."""
-    unknowns = model.unknowns
-    if not unknowns.per_view_sets():
-        return None
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """Of each view with what the others show."""
+
+    shifts: np.ndarray  # (views, 2) in the detector's pixels, to a clearly better place; else zero
+    is_lost: np.ndarray  # whether it matches far worse than its neighbours do
+
+
+def match_views(model: FocusModel, setting: Setting, point: np.ndarray) -> Matches:
+    count = len(model.usable)
+    if not model.unknowns.per_view_sets():
+        return Matches(np.zeros((count, 2)), np.zeros(count, bool))
     band = setting.probe.band
     probe = Probe(band, setting.probe.cells[:: -(-len(setting.probe.cells) // _CELLS)])
     views = model.views(point)
     matrices = probe.matrices(views)
-    shifts = np.zeros((len(views), 2))
+    found = np.zeros((count, 4))
     for fold in range(_FOLDS):
-        left_out = (np.arange(len(views)) % _FOLDS == fold) & model.usable
+        left_out = (np.arange(count) % _FOLDS == fold) & model.usable
         sums = band.power_sums(probe.points, matrices * ~left_out[:, None, None])
         weights = to_host(setting.measure.cotangent(sums)[1][0])
-        shifts += np.concatenate(band.pool.broadcast(_best_shifts, band.key, probe.points, matrices, weights, left_out))
+        found += np.concatenate(band.pool.broadcast(_best_shifts, band.key, probe.points, matrices, weights, left_out))
+    shifts, here, best = found[:, :2], found[:, 2], found[:, 3]
+    usual = np.zeros(count)
+    usual[model.usable] = median_filter(here[model.usable], _NEIGHBOURS, mode="reflect")
+    is_lost = (here < _LOST * usual) & (usual - here > _BEYOND_CHANCE)
+    is_distinct = best > np.where(is_lost, np.minimum(_FOUND * usual, _DISTINCT), _DISTINCT)
+    is_better = (np.abs(shifts).max(axis=1) > _ELSEWHERE) & (best > _HIGHER * here) & is_distinct
+    return Matches(shifts * is_better[:, None] * band.detector(views).pitch / views.pitch, is_lost)
+
+
+def move_views(model: FocusModel, point: np.ndarray, shifts: np.ndarray) -> np.ndarray | None:
+    """`point`, with the views' images shifted; None if there is no shift, or the unknowns cannot make it."""
     if not shifts.any():
         return None
-
+    unknowns = model.unknowns
     motion = Motion(unknowns, point)
-    shifts *= band.detector(views).pitch / views.pitch
     moves = np.broadcast_to(shifts[:, None], motion.places.shape)
-    is_local = np.isin(np.arange(unknowns.size), np.concatenate(unknowns.per_view_sets()))
+    is_local = unknowns.mask(*unknowns.per_view_sets())
     force = motion.pull(moves)
     step = motion.solver(np.where(is_local, 1e-3 * motion.metric.diagonal() + 1e-9, 1e12))(force)
     return point + step if step @ force > _FOLLOWED * np.sum(shifts**2) else None
@@ -55,13 +79,13 @@ def search_views(model: FocusModel, setting: Setting, point: np.ndarray) -> np.n
 def _best_shifts(
     local: Resources, key: object, points: np.ndarray, matrices: np.ndarray, weights: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """For each of this rank's views, in the band's pixels; zero for those that are not `wanted`, or are in place."""
+    """For this rank's `wanted` views: the best shift in the band's pixels, and the correlations without and with it."""
     images = local.cache[key]
     _, rows, cols = images.shape
     reach = [int(_REACH * (count - border)) for count, border in ((rows, 3), (cols, 5))]
     shape = [fft.next_fast_len(count + extra, True) for count, extra in zip((rows, cols), reach, strict=True)]
     points = to_host(points)
-    shifts = np.zeros((len(images), 2))
+    found = np.zeros((len(images), 4))
     for view in np.flatnonzero(wanted[local.views]).tolist():
         matrix = matrices[local.views][view].astype(np.float32)
         col, row, depth = matrix[:, :3] @ points + matrix[:, 3:]
@@ -72,6 +96,5 @@ def _best_shifts(
         surface = fft.irfft2(spectrum, shape)[np.ix_(*(np.arange(-most, most + 1) for most in reach))]
         (shift,), (height,) = peaks(surface[None])
         here = surface[max(reach[0] - 1, 0) : reach[0] + 2, max(reach[1] - 1, 0) : reach[1] + 2].max()
-        if np.abs(shift).max() > _ELSEWHERE and height > max(_HIGHER * here, _DISTINCT * surface.std()):
-            shifts[view] = shift
-    return shifts
+        found[view] = *shift, *(np.array([here, height]) / max(surface.std(), 1e-30))
+    return found

@@ -14,6 +14,7 @@ from geograd.numerics.linear_algebra import factorize
 _ITERATIONS = 12
 _OUTLYING = 2.0  # times the median miss, at which a sighting has half its weight
 _LEAST_MISS = 0.02  # pixels: no track is trusted beyond this
+_COMMON_MISS = 0.08  # pixels by which all of a view's tracks err alike, which their halves cannot show
 _DEPTH = 0.25  # of the detector's width: a loose prior on the features, whose depth a short track leaves open
 _NUDGE = 1e-3  # pixels, for differences
 
@@ -76,7 +77,9 @@ def adjust_bundle(
         for left_out in half_samples(count)
     ]
     replicates = point + np.reshape(halves, (-1, len(step)))[:, : unknowns.size]
-    return point, replicate_errors(unknowns, point, replicates), noise
+    binning = np.mean(sequence.layout.detector(unknowns.nominal).pitch / unknowns.nominal.pitch)
+    common = _COMMON_MISS * binning * unknowns.mask(*unknowns.per_view_sets())
+    return point, np.hypot(replicate_errors(unknowns, point, replicates), common), noise
 
 
 def _step(

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
-from geograd.arrays import Array, to_host
+from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.problem import JointProblem
+from geograd.calibration.joint.region import extend
 from geograd.calibration.joint.sampling import BLUR
 from geograd.calibration.joint.schedule import Budget, Schedule
 from geograd.calibration.joint.volume_terms import VolumeTerms
@@ -21,6 +23,9 @@ from geograd.numerics.linear_algebra import inner
 from geograd.preprocessing.normalization import Radiographs
 from geograd.projector.resampling import blur_onto, regrid
 from geograd.projector.splines import BASES
+
+_EXTENSIONS = 3  # the outer slices overshoot until their neighbours are filled
+_FEW_LINES = 8  # of a level, along the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,25 @@ class JointModel:
         level = problem.measurement.about(self.unknowns.tangents(point))
         volume = problem.volume if self.known is None else self._matched_to_data(problem.volume, level)
         return JointProblem(level, volume, problem.terms)
+
+    def fit_volume(self, problem: JointProblem[Level], iterations: int) -> None:
+        """With the geometry held, and a long object continued past the detector's ends."""
+        level = problem.measurement
+        orbit = self.unknowns.orbit
+        no_step = self.unknowns.zeros()
+        is_long = self.radiographs.truncated[int(orbit.across_rows)].any()
+        if self.known is not None or level.grid.ndim == 2 or not is_long:
+            problem.fit_volume(no_step, iterations)
+            return
+        seen = to_host(level.backproject(namespace(level.data).ones_like(level.data), no_step))
+        axis = 2 - int(np.argmax(np.abs(orbit.axis)))
+        for _ in range(_EXTENSIONS):
+            longer = extend(to_host(problem.volume), seen, axis)
+            if level.data.shape[1 + orbit.across_rows] < _FEW_LINES:
+                # The overshoot leaves slices that alternate, which the rows do not see but which would hold the roll.
+                longer = correlate1d(longer, [0.25, 0.5, 0.25], axis, mode="nearest")
+            problem.volume = like(longer, problem.volume)
+            problem.fit_volume(no_step, iterations // 2)
 
     def _matched_to_data(self, volume: Array, level: Level) -> Array:
         """A known volume, scaled to the data, whose unit may be another."""

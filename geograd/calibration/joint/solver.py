@@ -13,25 +13,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.arrays import like, namespace, to_host
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
-from geograd.calibration.joint.region import extend
 from geograd.calibration.joint.view_search import search_views
-from geograd.calibration.parameters.motion import Motion, least_motion, without_deformation
-from geograd.calibration.parameters.unknowns import Unknowns
-from geograd.numerics.linear_algebra import inner, rms
+from geograd.calibration.parameters.motion import Motion, least_motion, width_from_spread, without_deformation
+from geograd.numerics.linear_algebra import inner
 from geograd.progress import within
 
 _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
-_PRIOR_SLACK = 1.5  # times the spread found so far, which a coarser level underrates
 _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
 _WINDOW = 6  # iterations over which movement is judged
 _LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the linearization and weights out of date
 _EXTRA_ROUNDS = 4  # at most, after such rounds
-_EXTENSIONS = 3  # the outer slices overshoot until their neighbours are filled
 
 
 @dataclass(frozen=True)
@@ -103,7 +98,7 @@ def refit_volume(model: JointModel, fit: JointFit, point: np.ndarray) -> JointFi
     factor = fit.levels[-1].factor
     layout = model.layout(point).with_support(factor)
     problem = model.problem(layout, factor)
-    _fit_volume(model, problem, _FIRST.volume_iterations)
+    model.fit_volume(problem, _FIRST.volume_iterations)
     width = model.unknowns.prior_width()
     here = _linearize(problem, point, width, reweigh=True)
     residual = problem.measurement.relative(problem.fit_volume(model.unknowns.zeros(), _FIRST.volume_iterations))
@@ -122,11 +117,13 @@ def _fit_level(
     unknowns = model.unknowns
     rounds = routine.per_view_rounds if layout.schedule.every_view else routine.shared_rounds
     problem = model.problem(layout, factor, previous=None if previous is None else previous.problem)
-    _fit_volume(model, problem, routine.volume_iterations)
+    model.fit_volume(problem, routine.volume_iterations)
     point = layout.point
     history = []
     for number in range(len(rounds) + _EXTRA_ROUNDS):
-        width = unknowns.prior_width() if previous is None else _width_from_spread(unknowns, point, factor)
+        width = (
+            unknowns.prior_width() if previous is None else width_from_spread(unknowns, point, _LEAST_WIDTH * factor)
+        )
         if previous is not None and number == 1:
             point = search_views(unknowns, problem, point, factor)
         problem = model.about(problem, point)
@@ -147,17 +144,6 @@ def _fit_level(
     return LevelFit(factor, problem, least_motion(unknowns, point, width), width, movement, history)
 
 
-def _width_from_spread(unknowns: Unknowns, point: np.ndarray, factor: float) -> np.ndarray:
-    """A prior that follows each per-view component's own spread, which keeps an aligned scan from drifting."""
-    width = unknowns.prior_width()
-    # A drift that the data cannot see would widen the prior that alone holds it back.
-    point = without_deformation(unknowns, point, point)
-    for members in unknowns.per_view_sets():
-        spread = point[members].std() if unknowns.has_shared_shift else rms(point[members])
-        width[members] = max(_PRIOR_SLACK * spread, _LEAST_WIDTH * factor)
-    return width
-
-
 def _linearize(problem: JointProblem[Level], point: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
     level = problem.measurement
     values, jacobian = level.linearize(problem.volume, np.zeros_like(point))
@@ -166,18 +152,3 @@ def _linearize(problem: JointProblem[Level], point: np.ndarray, width: np.ndarra
         level.weighting.adapt(residual)
     noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
     return Linearization(residual, jacobian, jacobian.curvature(), Prior(point, width, max(noise, 1e-14)))
-
-
-def _fit_volume(model: JointModel, problem: JointProblem[Level], iterations: int) -> None:
-    level = problem.measurement
-    orbit = model.unknowns.orbit
-    no_step = model.unknowns.zeros()
-    is_long = model.radiographs.truncated[int(orbit.across_rows)].any()
-    if model.known is not None or level.grid.ndim == 2 or not is_long:
-        problem.fit_volume(no_step, iterations)
-        return
-    seen = to_host(level.backproject(namespace(level.data).ones_like(level.data), no_step))
-    for _ in range(_EXTENSIONS):
-        longer = extend(to_host(problem.volume), seen, 2 - int(np.argmax(np.abs(orbit.axis))))
-        problem.volume = like(longer, problem.volume)
-        problem.fit_volume(no_step, iterations // 2)

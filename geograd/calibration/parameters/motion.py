@@ -9,14 +9,16 @@ import numpy as np
 
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Views
-from geograd.numerics.linear_algebra import factorize
+from geograd.numerics.linear_algebra import factorize, rms
 
 _SAME_IMAGE = 2e-3  # pixels: far below any error that is measured
 _CORNER = 0.18  # of the field of view: a cube's corners there are as far out as the points of a typical object
 _NUDGE = 1e-3  # pixels, for central differences
 _IMITATION_SLACK = 0.05  # lets the narrowest prior hold back a step by a four-hundredth
 _MOST_LINEARIZATIONS = 6  # enough for a roll of a quarter turn
-_SAME_AS_DEFORMATION = 0.999  # of a motion's square. A cone beam's perspective leaves more than the rest
+_SAME_AS_DEFORMATION = 0.98  # of a motion's square; a cone beam's perspective leaves up to a hundredth
+_FAINT = 0.1  # of the squared motion that is usual in a set
+_PRIOR_SLACK = 1.6  # times the spread found so far, which an unfinished fit underrates
 _LINEAR_STEP = 0.2  # pixels, below which a further linearization changes nothing
 
 
@@ -63,6 +65,11 @@ class Motion:
         rest = force - self.metric @ on_pose
         rest[self._pose] = 0
         return rest
+
+    def made_up(self, step: np.ndarray, is_movable: np.ndarray) -> np.ndarray:
+        """`step`, with as much of its motion undone as these unknowns can undo."""
+        stiffness = np.where(is_movable, 1e-6 * self.metric.diagonal() + 1e-9, 1e12)
+        return step - is_movable * self.solver(stiffness)(self.metric @ step)
 
     def pull(self, moves: np.ndarray) -> np.ndarray:
         """The force on the unknowns of wanting the points' `places` moved by this much."""
@@ -114,6 +121,25 @@ def without_deformation(unknowns: Unknowns, point: np.ndarray, change: np.ndarra
     likeness, mixes = np.linalg.eigh(forces.T @ imitations)
     patterns = np.linalg.qr(imitations @ mixes[:, likeness > _SAME_AS_DEFORMATION])[0]
     return change - patterns @ (patterns.T @ change)
+
+
+def width_from_spread(unknowns: Unknowns, point: np.ndarray, least: float) -> np.ndarray:
+    """A prior that follows each per-view component's own spread, which keeps an aligned scan from drifting."""
+    width = unknowns.prior_width()
+    sets = unknowns.per_view_sets()
+    if not sets:
+        return width
+    # A drift that the data hardly see, as along the beam, would widen the prior that alone holds it back.
+    motion = Motion(unknowns, point)
+    stiffness = np.full(unknowns.size, 1e12)
+    for members in sets:
+        stiffness[members] = _FAINT * motion.metric.diagonal()[members].mean() + 1e-12
+    moves = without_deformation(unknowns, point, point) * unknowns.mask(*sets)
+    point = motion.solver(stiffness)(motion.metric @ moves)
+    for members in sets:
+        spread = point[members].std() if unknowns.has_shared_shift else rms(point[members])
+        width[members] = max(_PRIOR_SLACK * spread, least)
+    return width
 
 
 def in_pose_of(unknowns: Unknowns, point: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 
 GIVEN = "the given geometry"
 TRACKS = "tracked patches"
+JOINT = "the joint fit"
+FOCUS = "the focus stage"
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def replicate_errors(unknowns: Unknowns, whole: np.ndarray, replicates: np.ndarr
     unseen = _unseen_variance(unknowns, whole)
     if sets:
         # Which of a shared and a per-view parameter takes the mean is a convention, as is the pose.
-        is_open = np.isin(np.arange(unknowns.size), np.concatenate(sets))
+        is_open = unknowns.mask(*sets)
         unseen *= is_open & (unseen > _MOSTLY_UNSEEN * unknowns.prior_width() ** 2)
     for members in sets:
         variance[members] += _POOLING * (variance[members].mean() - variance[members])

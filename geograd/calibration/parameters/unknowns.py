@@ -103,6 +103,10 @@ class Unknowns:
         sets = [indices[group.span] for group in self.groups if group.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
 
+    def mask(self, *sets: np.ndarray) -> np.ndarray:
+        """Whether each unknown is among these indices."""
+        return np.isin(np.arange(self.size), np.concatenate([[], *sets]))
+
     def components(self) -> list[tuple[str, np.ndarray, bool]]:
         """Each component's label, its unknowns, and whether it is per view. Each of a user's values is one."""
         indices = np.arange(self.size)
