@@ -19,6 +19,7 @@ COMPARISONS = [
     ("voxel forward", "RTK forward", 3),
     ("voxel adjoint", "RTK adjoint", 4),
     ("linear forward", "RTK forward", 1),
+    ("linear adjoint", "RTK adjoint", 1),
     ("quadratic forward", "RTK forward", 1 / 1.5),
     ("quadratic adjoint", "RTK adjoint", 1),
     *((f"{basis} gradient", f"{basis} forward", 1 / 1.6) for basis in ("voxel", "linear", "quadratic")),

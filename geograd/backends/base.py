@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -22,6 +23,9 @@ class Backend(Protocol):
 
     def launch(self, kernel: str, dim: int, degree: int, *arguments: Any) -> None:
         """Run a kernel; the arguments are those that `kernels/launch_cuda.cu` declares."""
+
+    def in_pieces(self, work: Callable[[slice], None], count: int, elements: int) -> None:
+        """Call `work` on runs of `count` items of this many elements each, perhaps on several threads at once."""
 
     def convolve_rows(self, images: Array, response: Array) -> Array:
         """The circular convolution, of rows padded with zeros, whose real FFT is `response`."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from numpy.typing import DTypeLike
 from scipy import fft
 
 from geograd.arrays import Array, to_host
+from geograd.backends import cgroups
 
 try:
     _cpu: Any = import_module("geograd._cpu")
@@ -23,6 +26,7 @@ except ModuleNotFoundError:
     ) from None
 
 _CELLS_PER_THREAD = 50_000_000  # under a second of the slowest vector kernel
+_ELEMENTS_PER_PIECE = 2**19  # smaller pieces would spend their time waiting for the GIL
 _BYTES_PER_LAUNCH = 2**27
 
 
@@ -31,10 +35,10 @@ def allowed_cores() -> set[int]:
 
 
 def thread_count() -> int:
-    """GEOGRAD_THREADS, or else the cores that this process may use."""
+    """GEOGRAD_THREADS, or else the cores that this process may use, within its container's quota."""
     setting = os.environ.get("GEOGRAD_THREADS")
     if not setting:
-        return len(allowed_cores())
+        return max(math.ceil(min(len(allowed_cores()), cgroups.core_quota())), 1)
     if not setting.isdecimal() or not 1 <= int(setting) <= 4096:
         raise ValueError(f"GEOGRAD_THREADS must be a whole number from 1 to 4096, not {setting!r}")
     return int(setting)
@@ -67,22 +71,24 @@ class CpuBackend:
         launch = _cpu.Launch(dim, degree, self.threads, self.instructions)
         getattr(_cpu, kernel)(launch, *map(_native, arguments))
 
+    def in_pieces(self, work: Callable[[slice], None], count: int, elements: int) -> None:
+        step = max(min(_ELEMENTS_PER_PIECE // elements, -(-count // self.threads)), 1)
+        pieces = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+        with ThreadPoolExecutor(min(self.threads, len(pieces))) as pool:
+            list(pool.map(work, pieces))
+
     def convolve_rows(self, images: Array, response: Array) -> Array:
         length = 2 * (len(response) - 1)
-        spectrum = fft.rfft(images, length, workers=self.threads)
+        spectrum = fft.rfft(images, length)
         spectrum *= response
-        return fft.irfft(spectrum, length, workers=self.threads, overwrite_x=True)
+        return fft.irfft(spectrum, length, overwrite_x=True)
 
     def rays_per_launch(self, cells_per_ray: int, bytes_per_ray: int) -> int:
         cells = _CELLS_PER_THREAD * self.threads // (8 if self.instructions == "scalar" else 1)
         return max(1, min(cells // cells_per_ray, _BYTES_PER_LAUNCH // bytes_per_ray))
 
     def free_memory(self) -> int:
-        free = int(psutil.virtual_memory().available)
-        try:  # a container may have less than its host
-            return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-        except (OSError, ValueError):
-            return free
+        return int(min(psutil.virtual_memory().available, cgroups.memory_limit()))
 
 
 def _native(argument: Any) -> Any:

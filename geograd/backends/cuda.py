@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module
@@ -89,6 +90,9 @@ class CudaBackend:
         blocks = _block_count(kernel, arguments)
         if blocks:
             _kernel(kernel, dim, degree)((blocks,), (BLOCK,), arguments)
+
+    def in_pieces(self, work: Callable[[slice], None], count: int, elements: int) -> None:
+        work(slice(0, count))
 
     def convolve_rows(self, images: Array, response: Array) -> Array:
         length = 2 * (len(response) - 1)

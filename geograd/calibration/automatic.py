@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from geograd.calibration.assessment.suspects import find_suspects
+from geograd.calibration.assessment.suspects import Suspect, find_suspects
 from geograd.calibration.assessment.unfreed import try_freeing, worth_trying
 from geograd.calibration.request import Request
 from geograd.calibration.solution import Solution
@@ -19,16 +19,16 @@ _USUAL_SUSPECTS = ("detector_shift", "angle")  # which every toolbox can express
 def free_more(request: Request, solution: Solution, report: Callable[[float], None]) -> tuple[Request, Solution]:
     """The request with the names that were kept, and its solution."""
     tried: list[str] = []
-    while len(tried) < _MOST_TRIED and (name := _next_suspect(request, solution, tried)) is not None:
+    while len(tried) < _MOST_TRIED and (suspect := _next_suspect(request, solution, tried)) is not None:
         progress = within(report, len(tried) / _MOST_TRIED, (len(tried) + 1) / _MOST_TRIED)
-        tried.append(name)
-        wider = try_freeing(request, solution, name, progress)
+        tried.append(suspect.name)
+        wider = try_freeing(request, solution, suspect, progress)
         if wider.is_supported and wider.motion > _WORTH_FREEING:
             request, solution = wider.request, wider.solution
     return request, solution
 
 
-def _next_suspect(request: Request, solution: Solution, tried: list[str]) -> str | None:
+def _next_suspect(request: Request, solution: Solution, tried: list[str]) -> Suspect | None:
     assert solution.check is not None
     suspects = [
         suspect
@@ -36,6 +36,6 @@ def _next_suspect(request: Request, solution: Solution, tried: list[str]) -> str
         if suspect.name not in tried and (request.views.cone or suspect.name in _USUAL_SUSPECTS)
     ]
     if (found := worth_trying(suspects, 2 * _WORTH_FREEING)) is not None:
-        return found.name
-    is_blurred = solution.check.contrast < _IN_FOCUS
-    return "detector_shift" if is_blurred and "detector_shift" not in tried else None
+        return found
+    is_blurred = solution.check.contrast < _IN_FOCUS and "detector_shift" not in tried
+    return Suspect("detector_shift", 0, 0, is_clear=False) if is_blurred else None

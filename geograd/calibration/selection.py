@@ -85,7 +85,9 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
         return ranked[0][0]
 
     scores = [judge.scores(proposal.point) for proposal, _ in ranked]
-    for (proposal, margin), own in zip(ranked, scores, strict=True):
+    for rank, ((proposal, margin), own) in enumerate(zip(ranked, scores, strict=True)):
+        if any(vote(overruled, own) > 0 for overruled in scores[:rank]):
+            continue  # it is no better than one that was not good enough
         leads = [vote(rival, own) for rival in (*scores, judge.focus_scores) if rival is not own]
         _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
         if max(leads) <= (max(margin, _FAR_OFF) if judge.distance(proposal.point) > _FAR else margin):

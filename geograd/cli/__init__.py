@@ -6,10 +6,19 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
-from geograd import __version__
-from geograd.cli import calibrate, check, demo, launcher, reconstruct
+import geograd
+from geograd.cli import launcher
+
+# Each is a module with `add_arguments` and `run`. Only the one that is asked for is imported.
+_COMMANDS = {
+    "calibrate": "Calibrate a scan, and write its geometry and a report.",
+    "reconstruct": "Reconstruct a scan by FDK, with a saved calibration.",
+    "demo": "Simulate a misaligned scan, calibrate it, and save a picture.",
+    "check": "Check this machine: run every kernel and a small calibration on the GPU against the CPU.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,19 +27,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = _Parser(prog="geograd", description="Find a CT scan's true geometry from its own projections.")
-    parser.add_argument("--version", action="version", version=f"geograd {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (calibrate, reconstruct, demo, check):
-        name = module.__name__.rpartition(".")[2]
-        text = module.__doc__
-        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
-    if hasattr(sys.stdout, "reconfigure"):  # ± and ° are not worth failing for
-        sys.stdout.reconfigure(errors="replace", line_buffering=True)
     try:
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
+        if hasattr(sys.stdout, "reconfigure"):  # ± and ° are not worth failing for
+            sys.stdout.reconfigure(errors="replace", line_buffering=True)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"geograd: warning: {message}", file=sys.stderr)
             return options.run(options) or 0
@@ -41,3 +41,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if launcher.rank() == 0:  # every rank has the error, and one line is enough
             print(f"geograd: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
         return 1
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="geograd", description="Find a CT scan's true geometry from its own projections.")
+    parser.add_argument("--version", action="version", version=f"geograd {geograd.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, text in _COMMANDS.items():
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = import_module(f"geograd.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(arguments)

@@ -8,11 +8,11 @@ template <int Dim> struct Basis<Dim, 0> {
         Real previous{};
         do {
             const Real exit = walk.find_exit();
-            Real voxel[1][1][1];
+            Real voxel[1][1];
             walk.footprint(lattice).read(volume, voxel);
-            sums.value += voxel[0][0][0] * (exit - walk.t);
+            sums.value += voxel[0][0] * (exit - walk.t);
             if (Derivatives) {
-                const Real current = choose(walk.active, voxel[0][0][0], Real{});
+                const Real current = only(walk.active, voxel[0][0]);
                 add_jump(sums, walk, current - previous);
                 previous = current;
             }
@@ -24,7 +24,7 @@ template <int Dim> struct Basis<Dim, 0> {
             constexpr float kInPlane = 1e-6f;
             GG_UNROLL for (int a = 0; a < Dim; ++a) {
                 const Mask crosses = less(splat(kInPlane * kInPlane), walk.unit[a] * walk.unit[a]);
-                const Real factor = choose(crosses, walk.inverse_slope[a], Real{});
+                const Real factor = only(crosses, walk.inverse_slope[a]);
                 sums.gradient[a] *= factor, sums.moment[a] *= factor;
             }
         }
@@ -42,7 +42,7 @@ template <int Dim> struct Basis<Dim, 0> {
   private:
     static GG_INLINE void add_jump(Integrals<Dim>& sums, const Walk<Dim, 0>& walk, Real jump) {
         GG_UNROLL for (int a = 0; a < Dim; ++a) {
-            const Real share = choose(walk.crossed[a], jump, Real{});
+            const Real share = only(walk.crossed[a], jump);
             sums.gradient[a] += share, sums.moment[a] += share * walk.t;
         }
     }

@@ -11,43 +11,41 @@ template <int Dim, int Degree> struct Carry {
     GG_INLINE void unload(float* volume, const Lattice& lattice, const Walk<Dim, Degree>& walk) {
         const Mask by_x = walk.leaving[0], by_y = walk.leaving[1];
         const Mask by_z = unless(unless(walk.active, by_x), by_y);
-        Mask present[3][kTaps] = {}, behind = {};
-        Index rear = walk.offset;
-        GG_UNROLL for (int a = 0; a < Dim; ++a) {
-            const Mask rising = less(Real{}, walk.slope[a]);
-            const Int tap = choose(rising, walk.tap[a], walk.tap[a] + Degree);
-            rear = choose(rising, rear, rear - Degree * walk.strides[a]);
-            GG_UNROLL for (int i = 0; i < kTaps; ++i) present[a][i] = within(tap + i * walk.step[a], lattice.size[a]);
-            behind = either(behind, both(walk.leaving[a], present[a][0]));
-        }
         // The face spans the two other axes, p and q.
+        Real face[kPlanes][kTaps];
+        GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p) {
+            face[q][p] = merged(only(by_x, sum[q][p][0]), by_y, sum[q][0][p]);
+            if constexpr (Dim == 3) face[q][p] = merged(face[q][p], by_z, sum[0][q][p]);
+        }
+        const Index rear = walk.offset + walk.to_rear;
         const Index p_stride = choose(by_x, walk.strides[1], walk.strides[0]);
         const Index q_stride = choose(by_z, walk.strides[1], walk.strides[Dim - 1]);
-        Real face[kPlanes * kTaps];
-        Index at[kPlanes * kTaps];
-        Mask on[kPlanes * kTaps];
-        GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p) {
-            const int f = q * kTaps + p;
-            face[f] = choose(by_x, sum[q][p][0], sum[q][0][p]);
-            at[f] = rear + p * p_stride + q * q_stride;
-            on[f] = both(behind, pick(by_x, present[1][p], present[0][p]));
-            if constexpr (Dim == 3) {
-                face[f] = choose(by_z, sum[0][q][p], face[f]);
-                on[f] = both(on[f], pick(by_z, present[1][q], present[2][q]));
+        if (GG_LIKELY(walk.footprint(lattice).is_on_grid())) {
+            add_patch(walk.active, volume, rear, p_stride, q_stride, face);
+        } else {
+            Mask present[3][kTaps] = {}, behind = {};
+            GG_UNROLL for (int a = 0; a < Dim; ++a) {
+                const Int tap = choose(less(Real{}, walk.slope[a]), walk.tap[a], walk.tap[a] + Degree);
+                GG_UNROLL for (int i = 0; i < kTaps; ++i) present[a][i] = within(tap + i * walk.step[a], lattice.size[a]);
+                behind = either(behind, both(walk.leaving[a], present[a][0]));
+            }
+            GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p) {
+                Mask on = both(behind, pick(by_x, present[1][p], present[0][p]));
+                if constexpr (Dim == 3) on = both(on, pick(by_z, present[1][q], present[2][q]));
+                add_where(on, volume, rear + p * p_stride + q * q_stride, face[q][p]);
             }
         }
-        add_each(behind, on, volume, (long long)lattice.size[0] * lattice.size[1] * lattice.size[2], at, face);
+    }
 
-        GG_UNROLL for (int k = 0; k < kPlanes; ++k) GG_UNROLL for (int j = 0; j < kTaps; ++j)
-            GG_UNROLL for (int i = 0; i < kTaps; ++i) {
-                sum[k][j][i] = choose(by_x, ahead(k, j, i + 1), ahead(k, j + 1, i));
-                if constexpr (Dim == 3) sum[k][j][i] = choose(by_z, ahead(k + 1, j, i), sum[k][j][i]);
-            }
+    // What the previous cell left for a coefficient. Reading in rising order, each may be overwritten at once.
+    GG_INLINE Real brought_along(const Walk<Dim, Degree>& walk, int k, int j, int i) const {
+        Real ahead{};
+        if (i + 1 < kTaps) ahead = only(walk.crossed[0], sum[k][j][(i + 1) % kTaps]);
+        if (j + 1 < kTaps) ahead = merged(ahead, walk.crossed[1], sum[k][(j + 1) % kTaps][i]);
+        if (k + 1 < kPlanes) ahead = merged(ahead, walk.crossed[Dim - 1], sum[(k + 1) % kPlanes][j][i]);
+        return ahead;
     }
 
   private:
     static GG_INLINE Mask pick(Mask first, Mask a, Mask b) { return either(both(first, a), unless(b, first)); }
-    GG_INLINE Real ahead(int k, int j, int i) const {
-        return k < kPlanes && j < kTaps && i < kTaps ? sum[k % kPlanes][j % kTaps][i % kTaps] : Real{};
-    }
 };

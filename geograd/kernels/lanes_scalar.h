@@ -15,6 +15,8 @@ GG_INLINE float read_one(const float* address) { return *address; }
 GG_INLINE void add_one(float* address, float value) { *address += value; }
 #endif
 #define GG_TRACE GG_INLINE
+#define GG_LAMBDA
+#define GG_LIKELY(condition) (condition)
 
 constexpr int kLanes = 1;
 using Real = float;
@@ -40,21 +42,25 @@ GG_INLINE Wide root(Wide a) { return sqrt(a); }
 
 GG_INLINE Mask less(Real a, Real b) { return a < b; }
 GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
-GG_INLINE Mask differs(Int a, Int b) { return a != b; }
+GG_INLINE Mask equal(Int a, Int b) { return a == b; }
 GG_INLINE Mask within(Int a, int count) { return unsigned(a) < unsigned(count); }
 GG_INLINE Mask both(Mask a, Mask b) { return a && b; }
 GG_INLINE Mask either(Mask a, Mask b) { return a || b; }
 GG_INLINE Mask unless(Mask a, Mask b) { return a && !b; }
 GG_INLINE bool any(Mask a) { return a; }
 template <class T> GG_INLINE T choose(Mask a, T yes, T no) { return a ? yes : no; }
+template <class T> GG_INLINE T only(Mask a, T value) { return a ? value : T{}; }
+// As choose(a, value, rest), where `rest` is known to be zero under `a`.
+GG_INLINE Real merged(Real rest, Mask a, Real value) { return a ? value : rest; }
 
 GG_INLINE Real read_where(Mask on, const float* data, Index at) { return on ? read_one(data + at) : 0.f; }
 GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
     if (on) add_one(data + at, value);
 }
-template <int N>
-GG_INLINE void add_each(Mask, const Mask (&on)[N], float* data, long long, const Index (&at)[N], const Real (&values)[N]) {
-    GG_UNROLL for (int i = 0; i < N; ++i) add_where(on[i], data, at[i], values[i]);
+template <int Q, int P>
+GG_INLINE void add_patch(Mask on, float* data, Index at, Index p_stride, Index q_stride, const Real (&values)[Q][P]) {
+    GG_UNROLL for (int q = 0; q < Q; ++q) GG_UNROLL for (int p = 0; p < P; ++p)
+        add_where(on, data, at + p * p_stride + q * q_stride, values[q][p]);
 }
 GG_INLINE void write_where(Mask on, float* data, Index at, Real value) {
     if (on) data[at] = value;
@@ -67,8 +73,11 @@ GG_INLINE void read_square(const float* data, Index at, int stride, Real (&patch
 }
 
 GG_INLINE Real load_packet(const float* data) { return read_one(data); }
+GG_INLINE void store_packet(float* data, Real a) { *data = a; }
+template <int Pace> GG_INLINE void read_pairs(const float* data, Int at, Real (&pairs)[2]) {
+    pairs[0] = data[at], pairs[1] = data[at + 1];
+}
 
 // Lane i reads element i * stride, for the first `count` lanes.
 GG_INLINE Wide load(const double* data, int /* stride */, int /* count */) { return *data; }
-GG_INLINE float lane_of(Real a, int) { return a; }
 GG_INLINE float sum_of_lanes(Real a) { return a; }

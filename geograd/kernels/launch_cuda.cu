@@ -10,6 +10,7 @@
 #include "basis_voxel.h"
 #include "rays.h"
 #include "workers.h"
+#include "sampling.h"
 #include "fdk.h"
 #include "focus.h"
 
@@ -126,7 +127,7 @@ GG_KERNEL power_sums(
     for (int view = 0; view < detector.views; ++view) {
         float matrix[12];
         read_matrix(matrices, view, matrix);
-        ImageSample(points + thread_number(), count, matrix, detector, image_of(images, detector, view)).add_powers(own);
+        PointSample(points + thread_number(), count, matrix, detector, image_of(images, detector, view)).add_powers(own);
     }
     GG_UNROLL for (int k = 0; k < kPowers; ++k) sums[k * count + thread_number()] = own[k];
 }
@@ -141,7 +142,7 @@ GG_KERNEL power_sums_gradient(
     float matrix[12], sums[12] = {};
     read_matrix(matrices, view, matrix);
     for (long long i = first + threadIdx.x; i < count && i < first + kPerBlock; i += GG_BLOCK)
-        ImageSample(points + i, count, matrix, detector, image_of(images, detector, view))
+        PointSample(points + i, count, matrix, detector, image_of(images, detector, view))
             .add_gradient(cotangent + i, count, sums);
     add_block_sums(sums, gradient + 12LL * view);
 }

@@ -1,39 +1,42 @@
 // Reading the coefficients that reach into one cell. Those off the grid count as zero.
 
-GG_INLINE Real splat(float a) { return Real{} + a; }
+GG_INLINE Real splat(float a) { return a - Real{}; }
 
 template <int Dim, int Taps> struct Footprint {
     static constexpr int kPlanes = Dim == 3 ? Taps : 1;
     using Patch = Real[Taps][Taps];
-    using Block = Patch[kPlanes];
 
     const int (&size)[3];
     const Int (&first)[Dim];  // the lowest tap along each axis
     Index offset;             // of that tap in the array
     Mask active;
 
-    // Lanes that are not active get finite values of no meaning.
-    GG_INLINE void read(const float* data, Block& block) const {
+    // Calls work(k, patch) for each plane. Lanes that are not active get finite values of no meaning.
+    template <class Work> GG_INLINE void each_plane(const float* data, Work work) const {
 #ifdef GG_PACKETS
-        if (__builtin_expect(is_interior(), 1)) {
-            const Offsets at(choose(active, offset, Index{}));
-            GG_UNROLL for (int k = 0; k < kPlanes; ++k) read_patch(data + k * plane_stride(), at, size[0], block[k]);
+        if (GG_LIKELY(is_interior())) {
+            const Offsets at(only(active, offset));
+            GG_UNROLL for (int k = 0; k < kPlanes; ++k) {
+                Patch patch;
+                read_patch(data + k * plane_stride(), at, size[0], patch);
+                work(k, patch);
+            }
             return;
         }
 #endif
         const Presence present(*this);
         GG_UNROLL for (int k = 0; k < kPlanes; ++k) {
-            const Index at = offset + index_of(k * plane_stride());
-#ifdef GG_PACKETS
-            if (__builtin_expect(fits(present.plane[k], at), 1)) {
-                read_patch(data, Offsets(choose(present.plane[k], at, Index{})), size[0], block[k]);
-                present.trim(k, block[k]);
-                continue;
-            }
-#endif
-            GG_UNROLL for (int j = 0; j < Taps; ++j) GG_UNROLL for (int i = 0; i < Taps; ++i)
-                block[k][j][i] = read_where(present.tap(k, j, i), data, at + index_of((long long)j * size[0] + i));
+            Patch patch;
+            read_at_border(data, present, k, patch);
+            work(k, patch);
         }
+    }
+
+    GG_INLINE void read(const float* data, Patch& patch) const {
+        static_assert(kPlanes == 1);
+        each_plane(data, [&](int, const Patch& found) GG_LAMBDA {
+            GG_UNROLL for (int j = 0; j < Taps; ++j) GG_UNROLL for (int i = 0; i < Taps; ++i) patch[j][i] = found[j][i];
+        });
     }
 
     GG_INLINE long long plane_stride() const { return (long long)size[0] * size[1]; }
@@ -52,9 +55,28 @@ template <int Dim, int Taps> struct Footprint {
         }
         GG_INLINE void trim(int k, Patch& patch) const {
             GG_UNROLL for (int j = 0; j < Taps; ++j) GG_UNROLL for (int i = 0; i < Taps; ++i)
-                patch[j][i] = choose(tap(k, j, i), patch[j][i], Real{});
+                patch[j][i] = only(tap(k, j, i), patch[j][i]);
         }
     };
+
+    GG_INLINE void read_at_border(const float* data, const Presence& present, int k, Patch& patch) const {
+        const Index at = offset + index_of(k * plane_stride());
+#ifdef GG_PACKETS
+        if (GG_LIKELY(fits(present.plane[k], at))) {
+            read_patch(data, Offsets(only(present.plane[k], at)), size[0], patch);
+            return present.trim(k, patch);
+        }
+#endif
+        GG_UNROLL for (int j = 0; j < Taps; ++j) GG_UNROLL for (int i = 0; i < Taps; ++i)
+            patch[j][i] = read_where(present.tap(k, j, i), data, at + index_of((long long)j * size[0] + i));
+    }
+
+    GG_INLINE bool is_on_grid() const {
+        Mask inside = active;
+        GG_UNROLL for (int a = 0; a < Dim && Taps > 1; ++a)
+            inside = both(inside, within(first[a], size[a] < Taps ? 0 : size[a] - Taps + 1));
+        return !any(unless(active, inside));
+    }
 
 #ifdef GG_PACKETS
     // A patch moves as whole rows of four if it lies inside the array, even where a row wraps
@@ -64,10 +86,7 @@ template <int Dim, int Taps> struct Footprint {
         return starts > 0 && !any(unless(lanes, within(at, int(starts))));
     }
     GG_INLINE bool is_interior() const {
-        Mask inside = active;
-        GG_UNROLL for (int a = 0; a < Dim && Taps > 1; ++a)
-            inside = both(inside, within(first[a], size[a] < Taps ? 0 : size[a] - Taps + 1));
-        return !any(unless(active, inside)) && fits(active, offset + index_of((kPlanes - 1) * plane_stride()));
+        return is_on_grid() && fits(active, offset + index_of((kPlanes - 1) * plane_stride()));
     }
 #endif
 };

@@ -20,9 +20,11 @@ template <int Dim, int Degree> struct Walk {
 
     Real slope[Dim], inverse_slope[Dim];  // cells per length, and length per cell
     Real start[Dim];                      // of the entry point within its cell
+    Real start_along[Dim];                // the same, from the side that the line enters by
     Real first_crossing[Dim];
     Int step[Dim], past_end[Dim];
     Index strides[Dim];  // what a step adds to the offset
+    Index to_rear;       // from a cell's lowest coefficient to its rearmost
 
     Int tap[Dim];  // the lowest coefficient that reaches the current cell
     Index offset;
@@ -59,9 +61,9 @@ template <int Dim, int Degree> struct Walk {
         active = both(line.valid, less(Real{}, to_real(t_out - t_in)));
         if (!any(active)) return;
 
-        entry = choose(active, to_real(t_in), Real{});
+        entry = only(active, to_real(t_in));
         t = Real{};
-        offset = Index{};
+        offset = to_rear = Index{};
         long long stride = 1;
         Mask unassigned = active;
         GG_UNROLL for (int a = 0; a < Dim; ++a) {
@@ -69,17 +71,19 @@ template <int Dim, int Degree> struct Walk {
             const Wide cell = smaller(larger(round_down(at), Wide(0.0)), Wide(lattice.size[a] + Degree - 1.0));
             const Wide to_low = (cell - at) * pace[a];
             // Lanes that miss may hold anything, so they are zeroed before they meet a sum.
-            first_crossing[a] = choose(active, to_real(larger(to_low, to_low + pace[a])), Real{});
-            start[a] = choose(active, to_real(at - cell), Real{});
-            slope[a] = choose(active, to_real(rate[a]), Real{});
-            inverse_slope[a] = choose(active, to_real(pace[a]), Real{});
+            first_crossing[a] = only(active, to_real(larger(to_low, to_low + pace[a])));
+            start[a] = only(active, to_real(at - cell));
+            slope[a] = only(active, to_real(rate[a]));
+            inverse_slope[a] = only(active, to_real(pace[a]));
             const Mask rising = less(Real{}, slope[a]);
             step[a] = choose(rising, Int{} + 1, Int{} - 1);
+            start_along[a] = choose(rising, start[a], 1.f - start[a]);
             past_end[a] = choose(rising, Int{} + lattice.size[a], Int{} - (Degree + 1));
             tap[a] = to_int(to_real(cell)) - Degree;
             moved[a] = Real{};
             strides[a] = to_index(step[a]) * index_of(stride);
             offset += to_index(tap[a]) * index_of(stride);
+            to_rear += choose(rising, Index{}, index_of(Degree * stride));
             stride *= lattice.size[a];
             crossed[a] = both(unassigned, at_most(to_real(t_in - enters[a]), Real{}));
             unassigned = unless(unassigned, crossed[a]);
@@ -106,10 +110,11 @@ template <int Dim, int Degree> struct Walk {
     // lead it off the grid.
     GG_INLINE void advance(Real exit) {
         GG_UNROLL for (int a = 0; a < Dim; ++a) {
-            tap[a] = choose(leaving[a], tap[a] + step[a], tap[a]);
-            moved[a] = choose(leaving[a], moved[a] + to_real(step[a]), moved[a]);
-            offset = choose(leaving[a], offset + strides[a], offset);
-            active = both(active, differs(tap[a], past_end[a]));
+            const Int move = only(leaving[a], step[a]);
+            tap[a] += move;
+            moved[a] += to_real(move);
+            offset += only(leaving[a], strides[a]);
+            active = unless(active, equal(tap[a], past_end[a]));
             crossed[a] = leaving[a];
         }
         t = exit;
@@ -120,9 +125,7 @@ template <int Dim, int Degree> struct Walk {
 
     // The same, counted from the side that the line enters by.
     GG_INLINE Real progress(int a, Real at) const {
-        const Mask rising = less(Real{}, slope[a]);
-        const Real from = start[a] - moved[a];
-        return choose(rising, from, 1.f - from) + at * choose(rising, slope[a], -slope[a]);
+        return (start_along[a] - moved[a] * to_real(step[a])) + at * (slope[a] * to_real(step[a]));
     }
 
     GG_INLINE Footprint<Dim, Degree + 1> footprint(const Lattice& lattice) const {

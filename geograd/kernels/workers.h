@@ -75,8 +75,8 @@ template <int Dim, int Degree> struct Tracer {
         GG_UNROLL for (int a = 0; a < Dim; ++a) {
             const Real across = shift[a] - shift_along * walk.unit[a];
             const Real about_intercept = turn[a] - turn_along * walk.unit[a] + walk.entry * across;
-            d.intercept[a] = choose(walk.active, across, Real{});
-            d.direction[a] = choose(walk.active, about_intercept * walk.inverse_norm, Real{});
+            d.intercept[a] = only(walk.active, across);
+            d.direction[a] = only(walk.active, about_intercept * walk.inverse_norm);
         }
         return d;
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
@@ -25,78 +26,96 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
-_MOST_VIEWS = 32  # per launch, so that the pixels under a line of voxels stay in the cache
+_MOST_VIEWS = 64  # per launch, so that the pixels under a line of voxels stay in the cache
 _FILTER_REACH = 1.5  # detector widths past each edge that a filtered view is kept for; its tail is faint by then
 _SAMPLED_VIEWS = 12  # that tell whether a scan is truncated
-_LEAST_DEPTH = 1e-9  # keeps a corner level with the source from dividing by zero
+_SAMPLED_ROWS = 64  # of each
+_ROUNDING = 0.01  # pixels by which float32 may misplace a voxel
 
 
 def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, extend: bool, progress: bool, device: str) -> Array:
     """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
-    window = str(window or "ram-lak").lower().replace("_", "-")
-    if window not in WINDOWS:
-        raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {window!r}")
-    if not isinstance(extend, bool | np.bool_):
-        raise TypeError(f"extend must be True or False, not {extend!r}")
     backend = choose_backend(device, stack)
-    warn_unless_circular(views, Orbit.of(views), stacklevel=4)
     with backend.activate(), Progress("Reconstructing", progress) as bar:
-        return like(reconstruct(stack, views, grid, window, extend, backend, bar.part(0, 1)), stack)
+        fdk = Fdk(stack, views, grid.centre_in_space, window, extend, backend)
+        warn_unless_circular(views, Orbit.of(views), stacklevel=4)
+        return like(fdk.volume(grid, bar.part(0, 1)), stack)
 
 
-def reconstruct(
-    stack: Array,
-    views: Views,
-    grid: Grid,
-    window: str,
-    extend: bool,
-    backend: Backend,
-    report: Callable[[float], None] | None = None,
-) -> Array:
-    require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
-    near = grid.centre_in_space
-    upright = Upright(views, Orbit.of(views, near))
-    views = upright.views
-    orbit = Orbit.of(views, near)
-    weights = FdkWeights(views, orbit)
-    extension = None
-    if extend:
-        sampled = np.unique(np.linspace(0, len(views) - 1, _SAMPLED_VIEWS).astype(int)).tolist()
-        sample = np.concatenate([to_host(upright.take(stack, slice(view, view + 1), backend)) for view in sampled])
-        extension = Extension.for_scan(sample, orbit.axis_pixel(views) + (views.cols - 1) / 2, 2 * upright.resamples)
-    added = 0 if extension is None else extension.width
-    first, last = _columns_under(grid, views)
-    response = backend.asarray(_ramp(views.cols + 2 * added, first + added, last + added, window), "c8")
-    matrices = backend.asarray(_voxel_to_pixel(views, grid, first))
+class Fdk:
+    """A scan, ready to give any part of its volume. `near` is a point of that, to find the axis by."""
 
-    volume = backend.xp.zeros(grid.shape, np.float32)
-    pixels = views.rows * len(response)
-    step = backend.rays_per_launch(max(math.prod(grid.shape) // (4 * pixels), 1), bytes_per_ray=64) // pixels
-    step = min(max(step, 1), _MOST_VIEWS)
-    for start in range(0, len(views), step):
-        batch = slice(start, start + step)
-        images = upright.take(stack, batch, backend)
-        factors = backend.asarray(weights.of(batch))
-        images = images * factors if extension is None else extension.apply(images, factors)
-        filtered = backend.asarray(backend.convolve_rows(images, response)[:, :, : last - first + 1])
-        detector = arguments.detector(filtered.shape, views.cone)
-        backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), matrices[batch], detector, filtered)
-        if report is not None:
-            report(start / len(views))
-    return volume
+    def __init__(
+        self, stack: Array, views: Views, near: np.ndarray, window: str, extend: bool, backend: Backend
+    ) -> None:
+        self._window = str(window or "ram-lak").lower().replace("_", "-")
+        if self._window not in WINDOWS:
+            raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {self._window!r}")
+        if not isinstance(extend, bool | np.bool_):
+            raise TypeError(f"extend must be True or False, not {extend!r}")
+        self._stack = stack
+        self._backend = backend
+        self._upright = upright = Upright(views, Orbit.of(views, near))
+        views = upright.views
+        orbit = Orbit.of(views, near)
+        self._weights = FdkWeights(views, orbit)
+        self._extension = None
+        if extend:
+            sampled = np.unique(np.linspace(0, len(views) - 1, _SAMPLED_VIEWS).astype(int)).tolist()
+            rows = slice(views.rows // _SAMPLED_ROWS // 2, None, -(-views.rows // _SAMPLED_ROWS))
+            sample = [to_host(upright.take(stack, slice(view, view + 1), backend, rows)) for view in sampled]
+            axis = orbit.axis_pixel(views) + (views.cols - 1) / 2
+            self._extension = Extension.for_scan(np.concatenate(sample), axis, 2 * upright.resamples)
+
+    def volume(self, grid: Grid, report: Callable[[float], None] | None = None) -> Array:
+        """Only the rows that the grid falls on are read. `report` gets the share done."""
+        backend = self._backend
+        require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
+        volume = backend.xp.zeros(grid.shape, np.float32)
+        views = self._upright.views
+        extension = self._extension
+        added, margin = (0, 0) if extension is None else (extension.width, extension.margin)
+        (left, top), (right, bottom) = _pixels_under(grid, views)
+        # A filtered view does not end with the detector.
+        first, last = np.clip([left, right], -_FILTER_REACH * views.cols, (1 + _FILTER_REACH) * views.cols).astype(int)
+        rows = slice(*np.clip([top - margin, bottom + margin + 1], 0, views.rows).astype(int).tolist())
+        if rows.start == rows.stop:
+            return volume
+        response = backend.asarray(_ramp(views.cols + 2 * added, first + added, last + added, self._window), "c8")
+        matrices = backend.asarray(_voxel_to_pixel(views, grid, first - 1, rows.start - 1))
+        framed = rows.stop - rows.start + 3, int(last - first) + 6  # as `kernels/sampling.h` asks
+        pixels = (rows.stop - rows.start) * len(response)
+        step = backend.rays_per_launch(max(math.prod(grid.shape) // (16 * pixels), 1), bytes_per_ray=16) // pixels
+        step = min(max(step, 1), _MOST_VIEWS)
+
+        def filter_views(start: int, out: Array, piece: slice) -> None:
+            batch = slice(start + piece.start, start + piece.stop)
+            images = self._upright.take(self._stack, batch, backend, rows)
+            factors = backend.asarray(self._weights.of(batch, rows))
+            images = images * factors if extension is None else extension.apply(images, factors)
+            out[piece, 1:-2, 1:-4] = backend.convolve_rows(images, response)[:, :, : last - first + 1]
+
+        for start in range(0, len(views), step):
+            count = min(step, len(views) - start)
+            filtered = backend.xp.zeros((count, *framed), np.float32)
+            backend.in_pieces(partial(filter_views, start, filtered), count, pixels)
+            geometry = matrices[start : start + count], arguments.detector(filtered.shape, views.cone)
+            backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), *geometry, filtered)
+            if report is not None:
+                report(start / len(views))
+        return volume
 
 
-def _columns_under(grid: Grid, views: Views) -> tuple[int, int]:
-    """The first and last column that voxels fall on. A filtered view does not end with the detector."""
-    corners = grid.centre + np.array(list(itertools.product((-0.5, 0.5), repeat=grid.ndim))) * grid.extent
+def _pixels_under(grid: Grid, views: Views) -> tuple[np.ndarray, np.ndarray]:
+    """The first column and row that voxels read, and the last. They may lie off the detector."""
+    reach = (np.array(grid.extent) - grid.spacing) / 2
+    corners = grid.centre + np.array(list(itertools.product((-1, 1), repeat=grid.ndim))) * reach
     points = np.column_stack([corners, np.zeros((len(corners), 3 - grid.ndim)), np.ones(len(corners))])
     mapped = points @ views.matrices().transpose(0, 2, 1)
-    places = mapped[..., 0] / np.maximum(mapped[..., 2], _LEAST_DEPTH) + (views.cols - 1) / 2
     if (mapped[..., 2] <= 0).any():  # the grid reaches behind the source
-        places = np.array([-np.inf, np.inf])
-    limits = (-_FILTER_REACH * views.cols, (1 + _FILTER_REACH) * views.cols)
-    first, last = np.clip([places.min() - 1, places.max() + 2], *limits).astype(int)
-    return int(first), int(last)
+        return np.full(2, -np.inf), np.full(2, np.inf)
+    places = mapped[..., :2] / mapped[..., 2:] + (np.array([views.cols, views.rows]) - 1) / 2
+    return np.floor(places.min(axis=(0, 1)) - _ROUNDING), np.ceil(places.max(axis=(0, 1)) + _ROUNDING)
 
 
 def _ramp(cols: int, first: int, last: int, window: str) -> np.ndarray:
@@ -110,9 +129,9 @@ def _ramp(cols: int, first: int, last: int, window: str) -> np.ndarray:
     return rfft(kernel) * WINDOWS[window](np.arange(length // 2 + 1) / length)
 
 
-def _voxel_to_pixel(views: Views, grid: Grid, first: int) -> np.ndarray:
+def _voxel_to_pixel(views: Views, grid: Grid, first_col: int, first_row: int) -> np.ndarray:
     """The matrices of `kernels/fdk.h`."""
     to_world = np.diag([*grid.spacing, *[0.0] * (3 - grid.ndim), 1.0])
     to_world[: grid.ndim, 3] = grid.centre
-    to_index = np.array([[1, 0, (views.cols - 1) / 2 - first], [0, 1, (views.rows - 1) / 2], [0, 0, 1]])
+    to_index = np.array([[1, 0, (views.cols - 1) / 2 - first_col], [0, 1, (views.rows - 1) / 2 - first_row], [0, 0, 1]])
     return to_index @ views.matrices() @ to_world

@@ -26,6 +26,11 @@ class Extension:
     axis: float  # the column on which it falls
     inset: int  # columns at each end that resampling may have left incomplete
 
+    @property
+    def margin(self) -> int:
+        """The rows to either side that a row's extension depends on."""
+        return _SMOOTHED_ROWS // 2
+
     @classmethod
     def for_scan(cls, sample: np.ndarray, axis: float, inset: int) -> Extension | None:
         """From a few views. None if they are not truncated."""

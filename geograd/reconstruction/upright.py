@@ -48,23 +48,21 @@ class Upright:
     def resamples(self) -> bool:
         return self.views is not self._given
 
-    def take(self, stack: Array, batch: slice, backend: Backend) -> Array:
-        images = stack[batch]
-        images = backend.asarray(images.swapaxes(1, 2) if self._transposed else images)
-        finite = to_host(backend.xp.isfinite(images).all(axis=(1, 2)))
-        if not finite.all():
-            raise ValueError(f"projections contains NaN or infinity, first in view {batch.start + np.argmin(finite)}")
+    def take(self, stack: Array, batch: slice, backend: Backend, band: slice = slice(None)) -> Array:
+        """A `band` of the new rows, for which no more of `stack` is read than it takes."""
         if not self.resamples:
-            return images
+            return self._read(stack, batch, band, backend)
         xp = backend.xp
-        count, rows, cols = images.shape
         new = self.views[batch]
         old = self._given[batch]
         # Each new column lies along an old one, so two of its points place the rest.
         base, above = (old.locate(new.columns() + row * new.v[:, None]) for row in (0, 1))
+        row = base[:, None, :, 1] + centred(new.rows)[band, None] * (above - base)[:, None, :, 1] + (old.rows - 1) / 2
+        top, bottom = np.clip([row.min(), row.max() + 1], 0, old.rows - 1).astype(int).tolist()
+        images = self._read(stack, batch, slice(top, bottom + 1), backend)
+        count, rows, cols = images.shape
         col = np.clip(base[..., 0] + (cols - 1) / 2, -1, cols)[:, None]
-        row = base[:, None, :, 1] + centred(new.rows)[:, None] * (above - base)[:, None, :, 1] + (rows - 1) / 2
-        row = np.clip(row, -1, rows)
+        row = np.clip(row - top, -1, rows)
         framed = xp.zeros((count, rows + 3, cols + 3), np.float32)
         framed[:, 1 : rows + 1, 1 : cols + 1] = images
         corner = (np.arange(count)[:, None, None] * (rows + 3) + np.floor(row) + 1) * (cols + 3) + np.floor(col) + 1
@@ -75,3 +73,10 @@ class Upright:
             framed.take(start) * (1 - across) + framed.take(start + 1) * across for start in (index, index + cols + 3)
         )
         return upper + down * (lower - upper)
+
+    def _read(self, stack: Array, batch: slice, band: slice, backend: Backend) -> Array:
+        images = backend.asarray(stack[batch, :, band].swapaxes(1, 2) if self._transposed else stack[batch, band])
+        finite = to_host(backend.xp.isfinite(images).all(axis=(1, 2)))
+        if not finite.all():
+            raise ValueError(f"projections contains NaN or infinity, first in view {batch.start + np.argmin(finite)}")
+        return images

@@ -44,8 +44,8 @@ class FdkWeights:
             scale = np.sqrt(1 - dot(unit(views.beam), orbit.axis) ** 2) / np.abs(dot(u, orbit.sideways))
         self._columns = _angular_weights(views, orbit) * scale[:, None]
 
-    def of(self, batch: slice) -> np.ndarray:
-        """float32 weights that broadcast to these views' projections."""
+    def of(self, batch: slice, band: slice = slice(None)) -> np.ndarray:
+        """float32 weights that broadcast to a `band` of rows of these views."""
         views = self._views[batch]
         columns = self._columns[batch, None].astype(np.float32)
         if not views.cone:
@@ -56,7 +56,7 @@ class FdkWeights:
         length = np.linalg.norm(views.beam, axis=1)[:, None, None]
         rays = (views.columns() - views.source[:, None]) / length
         up = views.v[:, None] / length
-        rows = centred(views.rows)[:, None].astype(np.float32)
+        rows = centred(views.rows)[band, None].astype(np.float32)
         along, lean, squared, cross, rise = (
             dot(a, b)[:, None].astype(np.float32)
             for a, b in ((rays, inward[:, None]), (up, inward[:, None]), (rays, rays), (rays, up), (up, up))

@@ -12,7 +12,7 @@ from geograd.geometry import Grid, Views
 from geograd.preprocessing.reading import Images
 from geograd.projector.resampling import resample
 from geograd.projector.views import view_projector
-from geograd.reconstruction.fdk import reconstruct
+from geograd.reconstruction.fdk import Fdk
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,8 @@ class Imaging:
     def _fdk(self, values: np.ndarray, views: Views, grid: Grid, extend: bool) -> np.ndarray:
         backend = self._backend()
         with backend.activate():
-            return np.float32(self.gain) * to_host(
-                reconstruct(values, self.images.detector(views), grid, "ram-lak", extend, backend)
-            )
+            fdk = Fdk(values, self.images.detector(views), grid.centre_in_space, "ram-lak", extend, backend)
+            return np.float32(self.gain) * to_host(fdk.volume(grid))
 
     def _backend(self) -> Backend:
         return CpuBackend() if self.placement.gpu is None else cuda.CudaBackend(self.placement.gpu)

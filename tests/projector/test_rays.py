@@ -56,11 +56,12 @@ class TestIdentities:
 
 
 @pytest.mark.usefixtures("every_build")
+@pytest.mark.parametrize("count", [200, 5000], ids=["slabs", "slabs and copies"])
 @pytest.mark.parametrize("shape", [(40, 90, 100), (3, 300, 310), (500, 520)])
 @pytest.mark.parametrize("basis", BASES)
-def test_threads_that_share_a_large_volume_in_slabs_give_one_threads_adjoint(rng, shape, basis, monkeypatch):
+def test_threads_that_share_a_volume_give_one_threads_adjoint(rng, shape, count, basis, monkeypatch):
     grid, results = Grid(shape), []
-    rays, values = random_rays(rng, grid, 200), rng.normal(size=200)
+    rays, values = random_rays(rng, grid, count), rng.normal(size=count)
     for threads in ("1", "6"):
         monkeypatch.setenv("GEOGRAD_THREADS", threads)
         results.append(geograd.backproject(values, *rays, basis=basis, grid=grid))

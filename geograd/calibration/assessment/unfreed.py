@@ -37,7 +37,7 @@ def about_unfreed(request: Request, solution: Solution, report: Callable[[float]
     suspects = find_suspects(solution)
     found = likeliest([suspect for suspect in suspects if suspect.is_clear and suspect.motion > _HARMFUL])
     if found is None and not request.is_automatic and (doubtful := worth_trying(suspects, _HARMFUL)) is not None:
-        wider = try_freeing(request, solution, doubtful.name, report)
+        wider = try_freeing(request, solution, doubtful, report)
         if wider.is_supported and wider.motion > _HARMFUL:
             found = replace(doubtful, motion=wider.motion)
     if found is not None:
@@ -57,8 +57,8 @@ def worth_trying(suspects: list[Suspect], least: float) -> Suspect | None:
     return likeliest([suspect for suspect in suspects if is_suspicious(suspect)])
 
 
-def try_freeing(request: Request, solution: Solution, name: str, report: Callable[[float], None]) -> WiderFit:
-    request = replace(request, names=[*request.names, name])
+def try_freeing(request: Request, solution: Solution, suspect: Suspect, report: Callable[[float], None]) -> WiderFit:
+    request = replace(request, names=[*request.names, suspect.name])
     unknowns = request.unknowns()
     budget = replace(solution.model.budget, per_view=bool(unknowns.per_view_sets()))
     wider = solve(replace(solution.model, unknowns=unknowns, budget=budget), report)
@@ -69,9 +69,10 @@ def try_freeing(request: Request, solution: Solution, name: str, report: Callabl
     earlier = np.insert(solution.choice.point, first, np.zeros(unknowns.custom_span.start - first))
     earlier = in_pose_of(unknowns, earlier, point)
     lead = wider.check.lead_over(earlier)
+    is_supported = lead >= _SUPPORTED or (suspect.is_clear and lead > -_SUPPORTED / 2)
     # A smooth object has few cells to vote with, but if all of it is in view, a volume can be held to account.
-    if lead < _SUPPORTED and wider.choice.method == JOINT and not wider.joint.layout.is_truncated:
-        lead = prediction_lead(wider.model, point, earlier) or lead
+    if not is_supported and wider.choice.method == JOINT and not wider.joint.layout.is_truncated:
+        is_supported = (prediction_lead(wider.model, point, earlier) or 0) >= _SUPPORTED
     motion = Motion(unknowns, point).rms(point - earlier)
-    _LOG.debug("TRIED %s: %.2f pixel, %.1f", name, motion, lead)
-    return WiderFit(request, wider, motion, lead >= _SUPPORTED)
+    _LOG.debug("TRIED %s: %.2f pixel, %.1f", suspect.name, motion, lead)
+    return WiderFit(request, wider, motion, is_supported)

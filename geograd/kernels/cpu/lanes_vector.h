@@ -1,15 +1,31 @@
 // A packet of rays at a time: the vector counterpart of lanes_scalar.h.
+//
+// Each instruction set's header gives the types, their arithmetic, and two ways to read without a gather:
+// load_quads, whose quad q is the four floats from the offset at[4 * q], and read_pairs, which gives the
+// floats at each lane's offset and the next, for offsets that rise by under `Pace` per lane on average.
 
 #define GG_PACKETS
+#ifdef _MSC_VER
+#define GG_INLINE __forceinline
+#define GG_TRACE __declspec(noinline)
+#define GG_LAMBDA [[msvc::forceinline]]
+#define GG_UNROLL
+#define GG_LIKELY(condition) (condition)
+#define GG_IN_MEMORY(array)
+#define GG_IN_REGISTER(value)
+GG_INLINE int lowest_bit(unsigned bits) { return int(_tzcnt_u32(bits)); }
+#else
 #define GG_INLINE inline __attribute__((always_inline))
 #define GG_TRACE __attribute__((noinline))
+#define GG_LAMBDA __attribute__((always_inline))
 #define GG_UNROLL _Pragma("GCC unroll 16")
-
-#ifdef __AVX512F__
-#include "lanes_avx512.h"
-#else
-#include "lanes_avx2.h"
+#define GG_LIKELY(condition) __builtin_expect(condition, 1)
+#define GG_IN_MEMORY(array) asm("" : "+m"(array))
+#define GG_IN_REGISTER(value) asm("" : "+r"(value))
+GG_INLINE int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 #endif
+
+#include GG_LANES
 
 using Index = Int;  // the launcher sends volumes that need more bits to the scalar build
 
@@ -28,25 +44,27 @@ GG_INLINE Wide larger(Wide a, Wide b) { return {larger(a.low, b.low), larger(a.h
 GG_INLINE Wide round_down(Wide a) { return {round_down(a.low), round_down(a.high)}; }
 GG_INLINE Wide root(Wide a) { return {root(a.low), root(a.high)}; }
 
+template <class Vector, class T> GG_INLINE Vector packed(const T* lanes) {
+    Vector vector;
+    memcpy(static_cast<void*>(&vector), lanes, sizeof vector);
+    return vector;
+}
+
 GG_INLINE Int lane_numbers() {
-    Int numbers{};
-    GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
-    return numbers;
+    constexpr int numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return packed<Int>(numbers);
 }
 GG_INLINE Index to_index(Int a) { return a; }
 GG_INLINE Index index_of(long long a) { return Int{} + int(a); }
-GG_INLINE Real to_real(Int a) { return __builtin_convertvector(a, Real); }
 GG_INLINE Real to_real(Wide a) { return narrow(a.low, a.high); }
 GG_INLINE Wide to_wide(Int a) { return {widen<0>(a), widen<1>(a)}; }
-GG_INLINE Int to_int(Real a) { return __builtin_convertvector(a, Int); }
-GG_INLINE bool any(Mask a) { return bits(a) != 0; }
 
 // Puts a vector in memory, where reading its lanes one by one is cheaper than extracting them.
 template <class T, int Vectors = 1> struct Spilled {
     alignas(64) T lane[Vectors * kLanes];
     GG_INLINE explicit Spilled(const void* vectors) {
-        __builtin_memcpy(lane, vectors, sizeof lane);
-        asm("" : "+m"(lane));
+        memcpy(lane, vectors, sizeof lane);
+        GG_IN_MEMORY(lane);
     }
 };
 
@@ -56,8 +74,12 @@ struct Offsets : Spilled<int> {
 
 template <class Work> GG_INLINE void each_lane(Mask on, Index at, Work work) {
     const Offsets offsets(at);
+    if (GG_LIKELY(bits(on) == (1 << kLanes) - 1)) {
+        GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) work(lane, offsets.lane[lane]);
+        return;
+    }
     for (unsigned left = bits(on); left; left &= left - 1) {
-        const int lane = __builtin_ctz(left);
+        const int lane = lowest_bit(left);
         work(lane, offsets.lane[lane]);
     }
 }
@@ -65,9 +87,7 @@ template <class Work> GG_INLINE void each_lane(Mask on, Index at, Work work) {
 GG_INLINE Real read_where(Mask on, const float* data, Index at) {
     alignas(64) float values[kLanes] = {};
     each_lane(on, at, [&](int lane, int offset) { values[lane] = data[offset]; });
-    Real result;
-    __builtin_memcpy(&result, values, sizeof result);
-    return result;
+    return packed<Real>(values);
 }
 
 GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
@@ -75,23 +95,19 @@ GG_INLINE void add_where(Mask on, float* data, Index at, Real value) {
     each_lane(on, at, [&](int lane, int offset) { data[offset] += values.lane[lane]; });
 }
 
-// N updates for each of `lanes`. To keep the loop free of branches, those that are off add zero,
-// each to its own element so that they do not wait for one another.
-template <int N>
-GG_INLINE void add_each(
-    Mask lanes, const Mask (&on)[N], float* data, long long size, const Index (&at)[N], const Real (&values)[N]) {
-    Index safe_at[N];
-    Real safe_values[N];
-    GG_UNROLL for (int i = 0; i < N; ++i) {
-        safe_at[i] = choose(on[i], at[i], Index{} + (size >= N ? i : 0));
-        safe_values[i] = choose(on[i], values[i], Real{});
-    }
-    const Spilled<int, N> offsets(safe_at);
-    const Spilled<float, N> amounts(safe_values);
-    for (unsigned left = bits(lanes); left; left &= left - 1) {
-        const int lane = __builtin_ctz(left);
-        GG_UNROLL for (int i = 0; i < N; ++i) data[offsets.lane[i * kLanes + lane]] += amounts.lane[i * kLanes + lane];
-    }
+template <int Q, int P>
+GG_INLINE void add_patch(Mask on, float* data, Index at, Index p_stride, Index q_stride, const Real (&values)[Q][P]) {
+    const Offsets along_p(p_stride), along_q(q_stride);
+    const Spilled<float, Q * P> amounts(values);
+    each_lane(on, at, [&](int lane, int offset) GG_LAMBDA {
+        const long long p_step = along_p.lane[lane], q_step = along_q.lane[lane];
+        const float* own = amounts.lane + lane;
+        GG_UNROLL for (int q = 0; q < Q; ++q) {
+            float* row = data + offset + q * q_step;
+            GG_IN_REGISTER(row);
+            GG_UNROLL for (int p = 0; p < P; ++p) row[p * p_step] += own[(q * P + p) * kLanes];
+        }
+    });
 }
 
 GG_INLINE void write_where(Mask on, float* data, Index at, Real value) {
@@ -121,20 +137,10 @@ GG_INLINE void read_square(const float* data, Index at, int stride, Real (&patch
     read_patch(data, Offsets(at), stride, patch);
 }
 
-GG_INLINE Real load_packet(const float* data) {
-    Real packet;
-    __builtin_memcpy(&packet, data, sizeof packet);
-    return packet;
-}
-
 GG_INLINE float read_one(const float* address) { return *address; }
 
 GG_INLINE Wide load(const double* data, int stride, int count) {
     double values[kLanes] = {};
     for (int lane = 0; lane < count; ++lane) values[lane] = data[lane * stride];
-    Wide result;
-    __builtin_memcpy(static_cast<void*>(&result), values, sizeof result);
-    return result;
+    return packed<Wide>(values);
 }
-
-GG_INLINE float lane_of(Real a, int lane) { return a[lane]; }

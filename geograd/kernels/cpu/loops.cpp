@@ -1,17 +1,21 @@
-// GG_BUILD names the instruction set. Nothing here may use a standard-library template: the linker
-// would keep one copy of it, perhaps with instructions that the processor lacks.
+// GG_BUILD names the instruction set, and GG_LANES its header.
+// Nothing here may use a standard-library template: the linker would keep one copy of it, perhaps
+// with instructions that the processor lacks.
 
 #include "loops.h"
 
 #include <math.h>
-#ifdef GG_VECTOR
+#include <string.h>
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace GG_BUILD {
 namespace {
 
-#ifdef GG_VECTOR
+#ifdef GG_LANES
 #include "lanes_vector.h"
 #else
 #include "../lanes_scalar.h"
@@ -23,8 +27,10 @@ namespace {
 #include "../basis_voxel.h"
 #include "../rays.h"
 #include "../workers.h"
+#include "../sampling.h"
 #include "../fdk.h"
 #include "../focus.h"
+#include "fdk_columns.h"
 
 template <int Dim, class Work> void each_packet(const Listing& rays, Work work) {
     for (long long first = rays.begin; first < rays.end; first += kLanes)
@@ -69,8 +75,7 @@ template <int Dim, int Degree> struct Ranges {
         each_packet<Dim>(strip, [&](const auto& rays) {
             Chosen::view_gradient(volume, lattice, strip.detector, rays, cotangent, sums);
         });
-        for (int i = 0; i < 12; ++i)
-            for (int lane = 0; lane < kLanes; ++lane) gradient[i] += lane_of(sums[i], lane);
+        for (int i = 0; i < 12; ++i) gradient[i] += sum_of_lanes(sums[i]);
     }
 
     static void view_jacobian(
@@ -98,12 +103,12 @@ void power_sums(const Chunk& chunk, float* sums) {
         read_matrix(chunk.matrices, view, matrix);
         const float* image = image_of(chunk.images, chunk.detector, view);
         for (int i = 0; i < length; i += kLanes)
-            ImageSample(chunk.points + chunk.begin + i, chunk.count, matrix, chunk.detector, image)
+            PointSample(chunk.points + chunk.begin + i, chunk.count, matrix, chunk.detector, image)
                 .add_powers(packets[i / kLanes]);
     }
     for (int k = 0; k < kPowers; ++k)
-        for (int i = 0; i < length; ++i)
-            sums[k * chunk.count + chunk.begin + i] = lane_of(packets[i / kLanes][k], i % kLanes);
+        for (int i = 0; i < length; i += kLanes)
+            store_packet(sums + k * chunk.count + chunk.begin + i, packets[i / kLanes][k]);
 }
 
 void power_sums_gradient(const Chunk& chunk, const float* cotangent, double* gradient) {
@@ -113,7 +118,7 @@ void power_sums_gradient(const Chunk& chunk, const float* cotangent, double* gra
         const float* image = image_of(chunk.images, chunk.detector, view);
         Real sums[12] = {};
         for (long long i = chunk.begin; i < chunk.end; i += kLanes)
-            ImageSample(chunk.points + i, chunk.count, matrix, chunk.detector, image)
+            PointSample(chunk.points + i, chunk.count, matrix, chunk.detector, image)
                 .add_gradient(cotangent + i, chunk.count, sums);
         for (int i = 0; i < 12; ++i) gradient[12LL * view + i] += sum_of_lanes(sums[i]);
     }
@@ -124,7 +129,7 @@ template <int Dim, int Degree> constexpr Loops table() {
     return {
         R::template project<Listing>, R::template backproject<Listing>, R::ray_gradients, R::template project<Strip>,
         R::template backproject<Strip>, R::view_gradient, R::view_jacobian, backproject_voxel_line,
-        power_sums, power_sums_gradient,
+        backproject_voxel_tile, power_sums, power_sums_gradient,
     };
 }
 

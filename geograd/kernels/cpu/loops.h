@@ -26,6 +26,20 @@ struct Chunk {
     long long count, begin, end;
 };
 
+// Filtered views as [view][column][row], with rows that rise along z and fill whole cache lines. They are framed
+// by zeros: two columns before and three after, and enough rows for any build's packets to run on into.
+constexpr int kColumnBorder = 48;
+struct Columns {
+    const float *images, *matrices;
+    int views, rows, cols;
+};
+
+// Voxels whose sums stay in the cache while the views pass.
+constexpr int kTileSize[3] = {16, 16, 384}, kTileVoxels = kTileSize[0] * kTileSize[1] * kTileSize[2];
+struct Tile {
+    int first[3], count[3];
+};
+
 struct Loops {
     void (*project_rays)(const float*, const Lattice&, const Listing&, float*);
     void (*backproject_rays)(float*, const Lattice&, const Listing&, const float*);
@@ -35,10 +49,12 @@ struct Loops {
     void (*view_gradient)(const float*, const Lattice&, const Strip&, const float*, double*);
     void (*view_jacobian)(const float*, const Lattice&, const Strip&, const float*, int, float*, float*);
     void (*backproject_voxel_line)(float*, const Lattice&, long long, const float*, const Detector&, const float*);
+    void (*backproject_voxel_tile)(float*, const Lattice&, const Tile&, const Columns&, float*);
     void (*power_sums)(const Chunk&, float*);
     void (*power_sums_gradient)(const Chunk&, const float*, double*);
 };
 
 namespace scalar { const Loops& loops(int dim, int degree); }
+namespace simd128 { const Loops& loops(int dim, int degree); }
 namespace avx2 { const Loops& loops(int dim, int degree); }
 namespace avx512 { const Loops& loops(int dim, int degree); }

@@ -9,7 +9,9 @@
 #include <stdexcept>
 #include <string>
 
-#include "threads.h"
+#include "adjoint.h"
+#include "builds.h"
+#include "columns.h"
 
 namespace nb = nanobind;
 
@@ -30,14 +32,11 @@ template <class T> T unpack(const Record& record) {
     return value;
 }
 
-// The builds that this processor can run, slowest first.
+const std::vector<Build> kBuilds = usable_builds();
+
 std::vector<std::string> instruction_sets() {
-    std::vector<std::string> names{"scalar"};
-#ifdef GG_HAS_VECTOR_BUILDS
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.push_back("avx2");
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
-        names.push_back("avx512");
-#endif
+    std::vector<std::string> names;
+    for (const Build& build : kBuilds) names.push_back(build.name);
     return names;
 }
 
@@ -46,16 +45,18 @@ struct Launch {
     std::string instructions;
 
     const Loops& loops(const Lattice& lattice) const {
-#ifdef GG_HAS_VECTOR_BUILDS
         // Vector lanes hold 32-bit offsets, which also reach the taps just off the grid.
-        if ((lattice.size[0] + 4LL) * (lattice.size[1] + 4) * (lattice.size[2] + 4) < 1LL << 31) {
-            if (instructions == "avx512") return avx512::loops(dim, degree);
-            if (instructions == "avx2") return avx2::loops(dim, degree);
-        }
-#endif
+        const bool fits = (lattice.size[0] + 4LL) * (lattice.size[1] + 4) * (lattice.size[2] + 4) < 1LL << 31;
+        for (const Build& build : kBuilds)
+            if (fits && build.name == instructions) return build.loops(dim, degree);
         return scalar::loops(dim, degree);
     }
 };
+
+// Images as a lattice, which is what decides whether a build's offsets reach across one.
+const Loops& image_loops(const Launch& launch, const Detector& detector) {
+    return launch.loops(Lattice{{}, {}, {detector.cols, detector.rows, 1}, 0});
+}
 
 template <class Work> void each_listing(
     int threads, const Doubles& intercepts, const Doubles& directions, long long count, Work work) {
@@ -99,7 +100,7 @@ void backproject_rays(
             if (rays.begin / kListing % parts == part) loop(target, lattice, rays, values.data());
         });
     };
-    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.threads, spread);
+    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.degree, count, launch.threads, spread);
 }
 
 void ray_gradients(
@@ -128,10 +129,11 @@ void backproject_views(const Launch& launch, Output volume, Record grid, Doubles
     const auto spread = [&](float* target, const Lattice& lattice, int part, int parts) {
         const auto loop = launch.loops(lattice).backproject_views;
         each_strip(1, vectors.data(), detector, [&](const Strip& strip, long long item) {
-            if (item % parts == part) loop(target, lattice, strip, values.data());
+            if (item % parts == part && (launch.dim == 2 || !misses(strip, lattice, launch.degree)))
+                loop(target, lattice, strip, values.data());
         });
     };
-    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.threads, spread);
+    parallel_adjoint(volume.data(), unpack<Lattice>(grid), launch.degree, values.size(), launch.threads, spread);
 }
 
 void view_jacobian(
@@ -163,17 +165,22 @@ void view_gradient(
 void backproject_voxels(const Launch& launch, Output volume, Record grid, Floats matrices, Record panel, Floats images) {
     const auto lattice = unpack<Lattice>(grid);
     const auto detector = unpack<Detector>(panel);
-    const auto loop = launch.loops(lattice).backproject_voxel_line;
+    const Loops& loops = image_loops(launch, detector);
     nb::gil_scoped_release release;
+    if (suits_columns(lattice, matrices.data(), detector)) {
+        const TransposedViews views(lattice, matrices.data(), detector, images.data(), launch.threads);
+        return each_tile(lattice, views.columns, launch.threads, [&](const Tile& tile, float* scratch) {
+            loops.backproject_voxel_tile(volume.data(), lattice, tile, views.columns, scratch);
+        });
+    }
     parallel_for((long long)lattice.size[1] * lattice.size[2], launch.threads, [&](long long line) {
-        loop(volume.data(), lattice, line, matrices.data(), detector, images.data());
+        loops.backproject_voxel_line(volume.data(), lattice, line, matrices.data(), detector, images.data());
     });
 }
 
-// The images as a lattice, which is what decides whether a build's offsets reach across one.
 const Loops& focus_loops(const Launch& launch, const Detector& detector, long long count) {
     if (count % 16) throw std::invalid_argument("the number of points must be a multiple of 16");
-    return launch.loops(Lattice{{}, {}, {detector.cols, detector.rows, 1}, 0});
+    return image_loops(launch, detector);
 }
 
 Chunk chunk_of(const Floats& points, long long count, const Floats& matrices, const Detector& detector,
