@@ -28,10 +28,9 @@ template <> struct Piece<2> {
         linear = c[1] - c[0];
         constant = c[0] + c[1];
         square = (c[2] - c[1]) - linear;
-        linear += linear;
     }
-    GG_INLINE Real value(Real x) const { return constant + x * (linear + x * square); }
-    GG_INLINE Real derivative(Real x) const { return (linear + x * square) + x * square; }
+    GG_INLINE Real value(Real x) const { return constant + (x + x) * (linear + (0.5f * x) * square); }
+    GG_INLINE Real derivative(Real x) const { return (linear + linear) + (x + x) * square; }
     static GG_INLINE void weights(Real x, Real (&w)[3]) {
         w[2] = x * x, w[0] = (1.f - x) * (1.f - x), w[1] = (2.f - w[0]) - w[2];
     }

@@ -8,7 +8,7 @@ template <int Dim, int Degree> struct Carry {
 
     Real sum[kPlanes][kTaps][kTaps] = {};  // along each axis, index 0 is the rearmost
 
-    GG_INLINE void unload(float* volume, const Lattice& lattice, const Walk<Dim, Degree>& walk) {
+    GG_INLINE void unload(float* volume, const Lattice& lattice, Walk<Dim, Degree>& walk) {
         const Mask by_x = walk.leaving[0], by_y = walk.leaving[1];
         const Mask by_z = unless(unless(walk.active, by_x), by_y);
         // The face spans the two other axes, p and q.
@@ -20,7 +20,7 @@ template <int Dim, int Degree> struct Carry {
         const Index rear = walk.offset + walk.to_rear;
         const Index p_stride = choose(by_x, walk.strides[1], walk.strides[0]);
         const Index q_stride = choose(by_z, walk.strides[1], walk.strides[Dim - 1]);
-        if (GG_LIKELY(walk.footprint(lattice).is_on_grid())) {
+        if (GG_LIKELY(walk.footprint(lattice).is_interior)) {
             add_patch(walk.active, volume, rear, p_stride, q_stride, face);
         } else {
             Mask present[3][kTaps] = {}, behind = {};
@@ -29,11 +29,24 @@ template <int Dim, int Degree> struct Carry {
                 GG_UNROLL for (int i = 0; i < kTaps; ++i) present[a][i] = within(tap + i * walk.step[a], lattice.size[a]);
                 behind = either(behind, both(walk.leaving[a], present[a][0]));
             }
+            if (!any(behind)) return;
+            Mask on[kPlanes][kTaps];
             GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p) {
-                Mask on = both(behind, pick(by_x, present[1][p], present[0][p]));
-                if constexpr (Dim == 3) on = both(on, pick(by_z, present[1][q], present[2][q]));
-                add_where(on, volume, rear + p * p_stride + q * q_stride, face[q][p]);
+                on[q][p] = both(behind, pick(by_x, present[1][p], present[0][p]));
+                if constexpr (Dim == 3) on[q][p] = both(on[q][p], pick(by_z, present[1][q], present[2][q]));
             }
+#ifdef GG_PACKETS
+            // A face that lies inside the array, even where a row wraps round, adds zeros off the grid.
+            const int reach = Degree * (1 + lattice.size[0] + (Dim - 2) * lattice.size[0] * lattice.size[1]);
+            const int starts = lattice.size[0] * lattice.size[1] * lattice.size[2] - reach;
+            if (starts > 0 && !any(unless(behind, within(walk.offset, starts)))) {
+                GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p)
+                    face[q][p] = only(on[q][p], face[q][p]);
+                return add_patch(behind, volume, rear, p_stride, q_stride, face);
+            }
+#endif
+            GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p)
+                add_where(on[q][p], volume, rear + p * p_stride + q * q_stride, face[q][p]);
         }
     }
 

@@ -19,7 +19,7 @@ struct Split {
     int axis, slabs, parts;
 
     Split(const Lattice& lattice, int degree, long long rays, int threads) {
-        constexpr double kStepCost[3] = {1, 3, 6};  // by degree, in voxels of a copy
+        constexpr double kStepCost[3] = {1.5, 5, 12};  // by degree, in voxels of a copy
         constexpr long long kMostScratch = 1 << 26;  // floats, or else one volume's worth
         constexpr int kThick = 48;  // slices, from which on more slabs than threads even out the load
         const int nz = lattice.size[2], longest = std::max({lattice.size[0], lattice.size[1], nz});
