@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import geograd
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import AstraDict
 from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, to_host
 from geograd.geometry import Grid
 from geograd.optional import require
+from geograd.projector import rays as tracer
 
 try:
     import torch
@@ -126,9 +126,9 @@ class _ProjectRays(torch.autograd.Function):
             arrays = map(_array, (volume, intercepts, directions))
             options = {"basis": basis, "device": device}
             if any(ctx.needs_input_grad[1:3]):  # the derivatives come in the same pass, and are small
-                values, *derivatives = map(_tensor, geograd.ray_gradients(*arrays, grid=grid, **options))
+                values, *derivatives = map(_tensor, tracer.ray_gradients(*arrays, grid=grid, **options))
             else:
-                values = _tensor(geograd.project(*arrays, grid=grid, **options))
+                values = _tensor(tracer.project(*arrays, grid=grid, **options))
                 derivatives = []
         ctx.save_for_backward(intercepts, directions, *derivatives)
         ctx.options = options | {"grid": grid or Grid(tuple(volume.shape))}
@@ -142,7 +142,7 @@ class _ProjectRays(torch.autograd.Function):
         gradients: list[torch.Tensor | None] = [None] * 5
         if ctx.needs_input_grad[0]:
             with _beside(cotangent):
-                gradients[0] = _tensor(geograd.backproject(*map(_array, (cotangent, *rays)), **ctx.options))
+                gradients[0] = _tensor(tracer.backproject(*map(_array, (cotangent, *rays)), **ctx.options))
         for i, derivative in enumerate(derivatives):
             gradients[1 + i] = (cotangent[..., None] * derivative).sum_to_size(rays[i].shape)
         return tuple(gradients)

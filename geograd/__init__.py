@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from geograd.calibration.parameters.parameterization import Parameterization
     from geograd.calibration.pet.modules import calibrate_modules
+    from geograd.files.public import open_scan
     from geograd.geometry import Grid
     from geograd.projector.rays import backproject, project, ray_gradients
     from geograd.projector.splines import to_coefficients, to_values
@@ -24,6 +25,7 @@ _HOMES = {
     "Grid": "geometry",
     "Parameterization": "calibration.parameters.parameterization",
     "calibrate_modules": "calibration.pet.modules",
+    "open_scan": "files.public",
     **dict.fromkeys(["backproject", "project", "ray_gradients"], "projector.rays"),
     **dict.fromkeys(["to_coefficients", "to_values"], "projector.splines"),
 }
@@ -33,6 +35,7 @@ __all__ = [
     "Parameterization",
     "backproject",
     "calibrate_modules",
+    "open_scan",
     "project",
     "ray_gradients",
     "to_coefficients",

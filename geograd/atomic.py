@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,14 +12,21 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, with the same suffix, which takes the place of `path` if the block succeeds."""
+    """A path for a file or folder, which takes the place of `path` if the block succeeds."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: {path.parent} is not a folder")
-    temporary = path.with_name(f".{path.stem}-{secrets.token_hex(4)}{path.suffix}")
+    # What a killed process leaves behind must not look like a result.
+    temporary, earlier = (path.with_name(f".{path.name}-{secrets.token_hex(4)}.partial") for _ in range(2))
     try:
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        if temporary.is_file():
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+        elif path.is_dir():
+            path.replace(earlier)
         temporary.replace(path)
     finally:
-        temporary.unlink(missing_ok=True)
+        for leftover in (temporary, earlier):
+            if leftover.is_dir():
+                shutil.rmtree(leftover)
+            leftover.unlink(missing_ok=True)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from geograd.adapters.astra.conventions import AstraDict, Setup, to_stack, vector_reader, write_grid, write_views
 from geograd.adapters.manual import with_shared_text
-from geograd.arrays import Array, Placement, real_array
+from geograd.arrays import Array, Placement
 from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
+from geograd.lazy import real_or_lazy_array
 from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
 from geograd.results.storage import read_record
@@ -149,7 +150,7 @@ def calibrate(
         setup = Setup.read(proj_geom, vol_geom)
         views = setup.views
         grid = setup.grid
-        array = real_array("projections", projections)
+        array = real_or_lazy_array("projections", projections)
         mask = broadcast_weights(weights, array.shape)
         return Request.check(
             setup.stack("projections", array, finite=False, any_views=comm is not None),

@@ -11,6 +11,7 @@ import numpy as np
 from geograd.arrays import Array, contiguous_copy, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
 from geograd.geometry.views import V
+from geograd.lazy import real_or_lazy_array, rearranged
 
 AstraDict = Mapping[str, Any]
 
@@ -50,7 +51,7 @@ class Setup:
 
     def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
         """The caller's projections, checked, as a view indexed [view, row, column]."""
-        array = real_array(name, projections)
+        array = (real_array if finite else real_or_lazy_array)(name, projections)
         shape = list(self.projection_shape)
         if any_views and array.ndim == len(shape):
             shape[-2] = array.shape[-2]
@@ -69,11 +70,11 @@ class Setup:
 
 
 def to_stack(projections: Array, ndim: int) -> Array:
-    return projections[:, None] if ndim == 2 else projections.swapaxes(0, 1)
+    return rearranged(projections, (0, None, 1) if ndim == 2 else (1, 0, 2))
 
 
 def from_stack(stack: Array, ndim: int) -> Array:
-    return stack[:, 0] if ndim == 2 else stack.swapaxes(0, 1)
+    return rearranged(stack, (0, 2) if ndim == 2 else (1, 0, 2))
 
 
 def read_views(proj_geom: AstraDict) -> tuple[Views, int]:

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from geograd.arrays import Array, finite_array, finite_host, positive_count, real_array, require_shape
 from geograd.geometry import Grid, Views
+from geograd.lazy import real_or_lazy_array
 
 # How far sVoxel and sDetector may be from count times step: they are often float32, or typed in rounded.
 _EXTENT_RTOL = 1e-5
@@ -78,7 +79,7 @@ class Fields:
         return Views(vectors, self.rows, self.cols, self.cone).translated(shift).checked("geo")
 
     def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
-        array = real_array(name, projections)
+        array = (real_array if finite else real_or_lazy_array)(name, projections)
         count = array.shape[0] if any_views and array.ndim == 3 else len(self.angles)
         require_shape(name, array, (count, self.rows, self.cols), "the geometry's (views, rows, columns)")
         return finite_array(name, array) if finite else array

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
@@ -16,6 +19,7 @@ from geograd.cli import launcher
 _COMMANDS = {
     "calibrate": "Calibrate a scan, and write its geometry and a report.",
     "reconstruct": "Reconstruct a scan by FDK, with a saved calibration.",
+    "export": "Convert a saved calibration for IMOD, RTK or ASTRA.",
     "demo": "Simulate a misaligned scan, calibrate it, and save a picture.",
     "check": "Check this machine: run every kernel and a small calibration on the GPU against the CPU.",
 }
@@ -31,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         if hasattr(sys.stdout, "reconfigure"):  # ± and ° are not worth failing for
             sys.stdout.reconfigure(errors="replace", line_buffering=True)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = lambda message, *_: print(f"geograd: warning: {message}", file=sys.stderr)
             return options.run(options) or 0
     except KeyboardInterrupt:
@@ -41,6 +45,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if launcher.rank() == 0:  # every rank has the error, and one line is enough
             print(f"geograd: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
         return 1
+
+
+@contextmanager
+def _interrupted_by_sigterm() -> Iterator[None]:
+    """A batch system's request to stop then clears up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,12 @@ import numpy as np
 from geograd.adapters.astra.conventions import vector_reader, write_views
 from geograd.atomic import replacing
 from geograd.calibration import Request, calibrate_scan
-from geograd.cli import flags, launcher, nominal
+from geograd.cli import flags, launcher
 from geograd.distributed import Ranks
-from geograd.files.scan import Reading, Scan
+from geograd.files.nominal import Nominal, Overrides, nominal_geometry
+from geograd.files.scan import Scan
+from geograd.files.stored import warn
+from geograd.geometry import Orbit
 from geograd.geometry.misalignments import KINDS
 from geograd.results.record import ScanRecord
 from geograd.results.report import draw_report
@@ -52,49 +55,78 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--strict", action="store_true", help=f"exit with status {_UNRELIABLE} if the result is not reliable"
     )
     flags.add_running(parser)
-    nominal.add_arguments(parser)
+    flags.add_geometry(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     comm = launcher.communicator()
     ranks = Ranks(comm)
-    reading = flags.reading(options)
     paths = [options.out / name for name in _FILES]
+    scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
+    given = ranks.run(lambda: flags.overrides(options))
 
-    def prepare() -> Request:
-        scan = Scan(options.scan, reading)
-        views, grid, description = nominal.nominal_geometry(options, scan)
-        request = Request.check(
-            scan,
-            views,
-            grid,
-            vector_reader(len(views), grid.ndim),
-            free=options.free.replace(",", " ").split(),
-            smooth=options.smooth,
-            effort=options.effort,
-            remedies=_REMEDIES,
-        )
+    def calibrate(given: Overrides) -> ScanRecord:
+        nominal = ranks.run(lambda: nominal_geometry(scan, given))
+
+        def prepare() -> Request:
+            request = _request(options, scan, nominal)
+            if ranks.rank == 0:
+                flags.claim(paths, options.overwrite)
+                _describe(scan, nominal, request, ranks.size)
+            return request
+
+        record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
+        return replace(record, name=Path(scan.name).resolve().name, metres=nominal.metres)
+
+    record = calibrate(given)
+    # Headers do not say for certain which way the scanner turns.
+    is_from_header = scan.stored.instrument.sod is not None and not (given.reverse or given.vectors)
+    if is_from_header and any(warning.code == "reversed-rotation" for warning in record.warnings):
         if ranks.rank == 0:
-            flags.claim(paths, options.overwrite)
-            flags.describe(scan)
-            print(f"Geometry  {description}")
-            print(
-                f"Free      {'auto' if request.is_automatic else ', '.join(request.names)}"
-                + f", on {ranks.size} ranks" * (ranks.size > 1)
-            )
-        return request
-
-    record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
-    ranks.run(lambda: None if ranks.rank else _write(record, reading, paths))
+            warn(f"the data show that {scan.name} turns the other way; starting again with --reverse")
+        record = calibrate(replace(given, reverse=True))
+    ranks.run(lambda: None if ranks.rank else _write(record, scan, paths))
     return _UNRELIABLE if options.strict and not record.reliable else 0
 
 
-def _write(record: ScanRecord, reading: Reading, paths: list[Path]) -> None:
+def _request(options: argparse.Namespace, scan: Scan, nominal: Nominal) -> Request:
+    return Request.check(
+        scan,
+        nominal.views,
+        nominal.grid,
+        vector_reader(len(nominal.views), nominal.grid.ndim),
+        free=options.free.replace(",", " ").split(),
+        smooth=options.smooth,
+        effort=options.effort,
+        remedies=_REMEDIES,
+    )
+
+
+def _describe(scan: Scan, nominal: Nominal, request: Request, ranks: int) -> None:
+    flags.describe(scan)
+    print(f"Geometry  {nominal.description}")
+    if not scan.is_sinogram:
+        print(f"Images    {nominal.orientation}")
+    print(
+        f"Free      {'auto' if request.is_automatic else ', '.join(request.names)}"
+        + f", on {ranks} ranks" * (ranks > 1)
+    )
+
+
+def _write(record: ScanRecord, scan: Scan, paths: list[Path]) -> None:
     print(record)
+    rows, cols = scan.raw.window[1:]
+    _, all_rows, all_cols = scan.raw.uncropped
+    instrument = scan.stored.instrument
+    if instrument.axis is not None and not scan.reading.horizontal_axis:
+        ours = Orbit.of(record.views).axis_pixel(record.views) + (cols.start + cols.stop - all_cols) / 2
+        name, theirs = instrument.axis
+        print(f"Axis      {ours:+.2f} columns from the middle. The vendor's own offset ({name}) is {theirs:+.2f}")
     proj_geom = write_views(record.views, record.grid.ndim)
+    images = {"rows": all_rows, "columns": all_cols, "first": [rows.start, cols.start], "corner": instrument.corner}
     with ExitStack() as files:  # none takes its place until all are written
         document, vectors, report = (files.enter_context(replacing(path)) for path in paths)
-        write_record(record, document, reading=asdict(reading))
+        write_record(record, document, reading=asdict(scan.reading), images=images)
         np.savetxt(vectors, proj_geom["Vectors"], "%.17g")  # no header, which MATLAB's load would refuse
-        draw_report(record).savefig(report)
+        draw_report(record).savefig(report, format="png")
     print(f"Wrote {', '.join(_FILES)} to {paths[0].parent}; the vectors are ASTRA's {proj_geom['type']}")

@@ -39,5 +39,5 @@ def run(options: argparse.Namespace) -> None:
     after = scan.geometry_error(result.proj_geom)
     print(f"\nGeometry error: {before:.2f} pixels before, {after:.3f} after")
     with replacing(options.out) as temporary:
-        result.figure().savefig(temporary)
+        result.figure().savefig(temporary, format="png")
     print(f"Before and after: {options.out}")

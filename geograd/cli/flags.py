@@ -6,11 +6,14 @@ import argparse
 import math
 import os
 import tempfile
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from geograd.files.scan import Reading, Scan
+from geograd.files.nominal import CHOICES, Overrides
+from geograd.files.reading import DATA, Reading
+from geograd.files.scan import Scan
+from geograd.results.storage import read_document
 
 
 def finite(text: str) -> float:
@@ -33,10 +36,11 @@ def add_scan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scan",
         metavar="SCAN",
-        help="a folder or quoted pattern of TIFF or PNG images, or a TIFF, .npy, .npz, MRC or HDF5 file",
+        help="a scanner's header (.xtekct, .log, .pca, .txrm, RTK's .xml) or its folder; a TIFF, .npy, .npz, MRC, HDF5 "
+        "or MetaImage file; or a folder or quoted pattern of TIFF or PNG images",
     )
     group = parser.add_argument_group("reading the scan")
-    group.add_argument("--data", choices=["intensities", "line-integrals"], help="default: judged from the images")
+    group.add_argument("--data", choices=DATA, help="default: judged from the images")
     group.add_argument("--flat", metavar="PATH", help="flat-field images; default: the file's own, if any")
     group.add_argument("--dark", metavar="PATH", help="dark-field images; default: the file's own, if any")
     group.add_argument(
@@ -47,6 +51,52 @@ def add_scan(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--axes", metavar="ORDER", help="of the stored array; default: view,row,column, or view,column")
     group.add_argument("--dataset", metavar="NAME", help="the array to use in an .npz or HDF5 file")
+    group.add_argument("--crop", metavar="ROWS,COLUMNS", help="the part of each image to use, as in 10:500,20:-20")
+    group.add_argument("--views", metavar="START:STOP", help="the images that are the scan's views; default: all")
+    group.add_argument("--exclude", metavar="VIEWS", help="views to leave out, from 0, as in 7,120:124")
+
+
+def add_calibration(parser: argparse.ArgumentParser, more: str = "") -> None:
+    parser.add_argument(
+        "calibration", type=_document, metavar="CALIBRATION", help=f"calibration.json or its folder{more}"
+    )
+
+
+def add_geometry(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "geometry (these override the scan's own; with no distances the beam is parallel)"
+    )
+    group.add_argument("--sod", type=positive, metavar="LENGTH", help="from the source to the axis")
+    group.add_argument("--sdd", type=positive, metavar="LENGTH", help="from the source to the detector")
+    group.add_argument(
+        "--pitch",
+        type=_pitches,
+        metavar="LENGTH",
+        help="of the detector's pixels, or ACROSS:ALONG the axis; 1 if parallel",
+    )
+    group.add_argument("--unit", choices=CHOICES["unit"], help="of the lengths, for the voxel size and the scale bar")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument(
+        "--arc", type=positive, metavar="DEGREES", help="even steps over this arc, ending a step short of it"
+    )
+    source.add_argument("--angles", type=Path, metavar="FILE", help="one angle per view; default: the scan's own")
+    source.add_argument("--vectors", type=Path, metavar="FILE", help="ASTRA's vectors, one view per line, or RTK's XML")
+    group.add_argument("--endpoint", action="store_true", help="the last view is at the end of --arc")
+    group.add_argument("--reverse", action="store_true", help="the rotation runs the other way: negate the angles")
+    group.add_argument("--angle-unit", choices=CHOICES["angle_unit"], help="for a file that does not show it")
+    group.add_argument("--beam", choices=CHOICES["beam"], help="for --vectors that do not show it")
+    group.add_argument(
+        "--flip",
+        choices=CHOICES["flip"],
+        help="'rows' if the top row is stored first, which otherwise mirrors the volume",
+    )
+    group.add_argument(
+        "--tilt-axis",
+        type=finite,
+        metavar="DEGREES",
+        help="the axis's angle in the images, as IMOD gives it; 0 is upright",
+    )
+    group.add_argument("--lean", type=finite, metavar="DEGREES", help="of the axis towards the source, in laminography")
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -66,6 +116,18 @@ def reading(options: argparse.Namespace, saved: dict[str, Any] | None = None) ->
     return Reading(**{name: (saved or {}).get(name) if value is None else value for name, value in given.items()})
 
 
+def overrides(options: argparse.Namespace) -> Overrides:
+    return Overrides(**{field.name: getattr(options, field.name) for field in fields(Overrides)})
+
+
+def saved_reading(path: Path) -> dict[str, Any]:
+    saved = read_document(path).get("reading") or {}
+    try:
+        return asdict(Reading(**{field.name: saved[field.name] for field in fields(Reading) if field.name in saved}))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path} has a reading that cannot be used: {error}") from None
+
+
 def describe(scan: Scan) -> None:
     count, rows, cols = scan.shape
     print(f"Scan      {scan.name} ({scan.stored.description}): {count} views of {rows} rows x {cols} columns")
@@ -75,9 +137,9 @@ def describe(scan: Scan) -> None:
 def claim(paths: list[Path], overwrite: bool) -> None:
     """Make sure, before the long work, that these files of one folder can be written."""
     for path in paths:
-        if path.is_dir():
+        if path.is_dir() and path.suffix:
             raise IsADirectoryError(f"{path} is a folder, so no file can be written there")
-        if path.exists() and not overwrite:
+        if not overwrite and (any(path.iterdir()) if path.is_dir() else path.exists()):
             raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
     try:
         paths[0].parent.mkdir(parents=True, exist_ok=True)
@@ -86,3 +148,12 @@ def claim(paths: list[Path], overwrite: bool) -> None:
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise OSError(f"cannot write to the folder {paths[0].parent}: {cause}") from None
+
+
+def _pitches(text: str) -> tuple[float, float]:
+    across, _, along = text.partition(":")
+    return positive(across), positive(along or across)
+
+
+def _document(text: str) -> Path:
+    return Path(text) / "calibration.json" if Path(text).is_dir() else Path(text)

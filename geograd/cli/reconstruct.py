@@ -3,29 +3,47 @@
 from __future__ import annotations
 
 import argparse
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from geograd.adapters.astra.conventions import Setup
-from geograd.atomic import replacing
+from geograd.arrays import to_host
+from geograd.backends import choose_backend
 from geograd.cli import flags
+from geograd.files.reading import ranges
 from geograd.files.scan import Scan
-from geograd.optional import require
-from geograd.reconstruction.fdk import WINDOWS, fdk_volume
-from geograd.results.storage import read_document, read_record
+from geograd.files.selection import Selection
+from geograd.files.volumes import Volume, writer_for
+from geograd.geometry import Grid, Orbit
+from geograd.progress import Progress
+from geograd.reconstruction.fdk import WINDOWS, Fdk
+from geograd.reconstruction.weights import warn_unless_circular
+from geograd.results.storage import read_record
+
+_FEWEST_PIXELS = 4  # that binning must leave across the detector
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_scan(parser)
+    flags.add_calibration(parser, "; the scan is read as it was then, unless flags say otherwise")
     parser.add_argument(
-        "calibration",
+        "--out",
         type=Path,
-        metavar="CALIBRATION",
-        help="calibration.json or its folder; the scan is read as it was then, unless flags say otherwise",
+        required=True,
+        metavar="PATH",
+        help="the volume, [z, y, x]: .npy, .tif, .mrc, .h5, or a folder for TIFF slices",
     )
+    parser.add_argument("--slices", metavar="START:STOP", help="of the whole volume, before binning; default: all")
+    parser.add_argument("--region", metavar="Y,X", help="the part of each slice, as in 100:400,250:750")
+    parser.add_argument("--bin", type=int, default=1, metavar="N", help="make pixels and voxels N times as large")
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help="the volume, [z, y, x], as .npy or .tif"
+        "--memory",
+        type=flags.positive,
+        default=0.5,
+        metavar="GIB",
+        help="for each slab of slices; more is faster; default: 0.5",
     )
     parser.add_argument("--filter", choices=list(WINDOWS), default="ram-lak", help="default: ram-lak")
     parser.add_argument("--no-extend", action="store_true", help="do not continue rows that end inside the object")
@@ -33,29 +51,66 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    suffix = options.out.suffix
-    if suffix not in (".npy", ".tif", ".tiff"):
-        raise ValueError(f"--out must end in .npy, .tif or .tiff, not {options.out.name!r}")
-    tifffile = None if suffix == ".npy" else require("tifffile", "writing TIFF")
-    path = options.calibration / "calibration.json" if options.calibration.is_dir() else options.calibration
-    record = read_record(path)
-    saved = read_document(path).get("reading")
-    scan = Scan(options.scan, flags.reading(options, saved if isinstance(saved, dict) else None))
+    write = writer_for(options.out)
+    record = read_record(options.calibration)
+    scan = Scan(options.scan, flags.reading(options, flags.saved_reading(options.calibration)))
     views = record.views
-    grid = record.grid
     if scan.shape != views.shape:
-        raise ValueError(f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {views.shape}")
-    if options.out.resolve() == Path(scan.name).resolve():
+        raise ValueError(
+            f"{scan.name} has {scan.shape} views, rows and columns, but {options.calibration} is for {views.shape}"
+        )
+    if options.out.resolve() in (Path(scan.name).resolve(), Path(options.scan).resolve()):
         raise ValueError("--out is the scan itself")
+    if not 1 <= options.bin <= max(min(views.cols // _FEWEST_PIXELS, views.rows if views.rows > 1 else math.inf), 1):
+        raise ValueError(f"--bin must be 1 or more, and leave some of the {views.rows} x {views.cols} pixels")
+    grid = _wanted(record.grid, options)
     flags.claim([options.out], options.overwrite)
     flags.describe(scan)
-    volume = Setup(views, grid).volume_out(
-        fdk_volume(scan, views, grid, options.filter, not options.no_extend, options.progress, options.device)
+    is_kept = ~scan.excluded & ~np.isin(np.arange(len(views)), record.left_out)
+    if not is_kept.all():
+        print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded or which the calibration rejected")
+    selection = Selection(scan, views, is_kept, options.bin)
+    warn_unless_circular(selection.views, Orbit.of(selection.views))
+    backend = choose_backend(options.device)
+    with backend.activate(), Progress("Reconstructing", options.progress) as bar:
+        fdk = Fdk(
+            selection, selection.views, record.grid.centre_in_space, options.filter, not options.no_extend, backend
+        )
+        memory = min(options.memory * 2**30, backend.free_memory() / 2)
+        write(Volume(grid.shape, grid.spacing, record.metres, _slices(fdk, grid, memory, bar)))
+    size = f"{grid.spacing[0]:.6g}" + (
+        "" if record.metres is None else f" ({grid.spacing[0] * record.metres * 1e6:.6g} µm)"
     )
-    with replacing(options.out) as temporary:
-        if tifffile is None:
-            np.save(temporary, volume)
-        else:
-            tifffile.imwrite(temporary, volume, photometric="minisblack")
-    shape = " x ".join(map(str, grid.shape))
-    print(f"Wrote {options.out}: {shape} voxels of {grid.spacing[0]:.6g}, in attenuation per unit length")
+    print(f"Wrote {options.out}: {' x '.join(map(str, grid.shape))} voxels of {size}, in attenuation per unit length")
+
+
+def _wanted(whole: Grid, options: argparse.Namespace) -> Grid:
+    if whole.ndim == 2 and options.slices is not None:
+        raise ValueError("--slices is for a volume, but this scan is of one slice")
+    box = ranges("--slices", options.slices, whole.shape[:-2]) + ranges("--region", options.region, whole.shape[-2:])
+    if whole.ndim == 2:  # ASTRA's images have y falling with the row
+        box[0] = range(whole.shape[0] - box[0].stop, whole.shape[0] - box[0].start)
+    return _part(whole, box, options.bin)
+
+
+def _part(grid: Grid, box: list[range], binning: int = 1) -> Grid:
+    """Those voxels, in array order, in blocks of `binning` along each side that is as long."""
+    steps = np.array([min(binning, len(side)) for side in box])
+    counts = np.array([len(side) for side in box]) // steps
+    middle = [side.start for side in box] + (counts * steps - grid.shape) / 2
+    return Grid(counts, steps[::-1] * grid.spacing, grid.centre + middle[::-1] * grid.spacing)
+
+
+def _slices(fdk: Fdk, grid: Grid, memory: float, bar: Progress) -> Iterator[np.ndarray]:
+    if grid.ndim == 2:
+        yield to_host(fdk.volume(grid, bar.part(0, 1)))[::-1]
+        return
+    count, rows, cols = grid.shape
+    slabs = min(math.ceil(4 * math.prod(grid.shape) / memory), count)
+    for slab in range(slabs):
+        levels = range(count * slab // slabs, count * (slab + 1) // slabs)
+        volume = fdk.volume(_part(grid, [levels, range(rows), range(cols)]), bar.part(slab / slabs, (slab + 1) / slabs))
+        # Copies, so that nothing keeps this slab while the next is made.
+        for level in range(len(levels)):
+            yield to_host(volume[level]).copy()
+        del volume

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import glob
-import math
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
-from geograd.files import containers, images
-from geograd.files.stored import Frames, Stored, blaming
-from geograd.preprocessing.faults import PixelFaults, fill_gaps
-from geograd.preprocessing.normalization import normalize
-from geograd.preprocessing.reading import ViewReader, read_binned
+from geograd.files.arrangement import Arranged, axis_order
+from geograd.files.inspection import lit_window, radiographs_of, strange_ends
+from geograd.files.opening import header_or_itself, open_stored
+from geograd.files.reading import Reading, listed
+from geograd.files.references import Reference, read_reference
+from geograd.files.stored import warn
+from geograd.preprocessing.faults import fill_gaps
 
-AXES = ("view", "row", "column")
-# Beyond any real scan, so that a damaged header or a wrong --axes is refused before it takes the memory.
-MOST_VIEWS = 100_000
-MOST_PIXELS = 2**27  # in one view
 _DARKEST = 1e-5  # the transmission that a pixel with no counts is given
 _SAMPLED_VIEWS = 12  # to tell intensities from line integrals: spread over the scan, and quick to read
 _BACKGROUND = 0.1  # of the object's contrast; air further from zero than this is an offset, not noise or drift
@@ -28,149 +22,174 @@ _LEAST_LIT = 0.5  # the share of pixels where the flat must pass the dark; dead 
 _AIR_BLOCKS = 24  # at least so many along each side, so that some lie wholly in a narrow margin
 _WIDEST_AIR_BLOCK = 16  # pixels, which is enough to average the noise away
 _AIR_PERCENTILE = 95  # short of the maximum, which a hot patch would set
-_OPENERS = {
-    (".npy",): containers.open_npy,
-    (".npz",): containers.open_npz,
-    (".mrc", ".mrcs", ".st", ".ali"): containers.open_mrc,
-    (".h5", ".hdf5", ".hdf", ".nx", ".nxs"): containers.open_hdf5,
-    images.SUFFIXES: lambda path, _: images.open_image(path),
-}
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read a scan. Each field is a flag of the command line, and None leaves it to the file."""
-
-    dataset: str | None = None
-    axes: str | None = None
-    horizontal_axis: bool | None = None
-    data: str | None = None  # "intensities" or "line-integrals"
-    flat: str | None = None
-    dark: str | None = None
-    air: float | None = None
-
-
-def open_stored(name: str, dataset: str | None = None, skip: tuple[str | None, ...] = ()) -> Stored:
-    """A file, a folder of images, or a pattern that matches images, except those that `skip` names."""
-    path = Path(name)
-    if path.is_file():
-        opener = next((opener for suffixes, opener in _OPENERS.items() if path.suffix.lower() in suffixes), None)
-        if opener is None:
-            known = " ".join(suffix for suffixes in _OPENERS for suffix in suffixes)
-            raise ValueError(f"{path} is of no known type; the known ones are {known}")
-        with blaming(path):
-            return opener(path, dataset)
-    if not path.is_dir() and not glob.glob(name):
-        raise FileNotFoundError(f"{name} does not exist")
-    skipped = {Path(match).resolve() for other in skip if other for match in (other, *glob.glob(other))}
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(name))
-    wanted = [
-        p for p in found if p.suffix.lower() in images.SUFFIXES and p.name[0] != "." and p.resolve() not in skipped
-    ]
-    return images.open_series(wanted, name)
+_MENDING_REACH = 2  # rows
 
 
 class Scan:
-    """`scan[a:b]` reads and corrects those views. `notes` says how, for the user."""
+    """`scan[views]` and `scan[views, rows, columns]` read and correct those slices. `notes` says how."""
+
+    dtype = np.dtype(np.float32)
 
     def __init__(self, name: str, reading: Reading) -> None:
-        self.name = name
-        self.stored = open_stored(name, reading.dataset, skip=(reading.flat, reading.dark))
-        source = self.stored.images
+        self.name = name = header_or_itself(name)
+        self.reading = reading
+        self.stored = stored = open_stored(name, reading.dataset, skip=(reading.flat, reading.dark))
+        source = stored.images
+        if source is None:
+            raise ValueError(f"{name} has no projections, only flats or darks")
         if len(source.shape) not in (2, 3) or 0 in source.shape or source.dtype.kind not in "uif":
             raise ValueError(
                 f"{name} holds {source.dtype} of shape {source.shape}, not a 2D or 3D array of real numbers"
             )
-        self._axes = _axis_order(reading, self.stored)
-        self.shape = tuple(source.shape[self._axes.index(axis)] if axis in self._axes else 1 for axis in AXES)
-        if self.shape[0] > MOST_VIEWS or math.prod(self.shape[1:]) > MOST_PIXELS:
-            raise ValueError(
-                f"{name} has {self.shape[0]} views of {self.shape[1]} x {self.shape[2]} pixels, "
-                f"past the limit of {MOST_VIEWS} views or {MOST_PIXELS} pixels in a view"
-            )
-        with blaming(name):
-            self._images = source.spooled() if isinstance(source, Frames) and self._axes[0] != "view" else source
-        self._flat, self._dark = (
-            self._reference(path, stored)
-            for path, stored in ((reading.flat, self.stored.flats), (reading.dark, self.stored.darks))
-        )
+        axes = axis_order(reading, stored)
+        self.is_sinogram = len(axes) == 2
+        self.raw = Arranged(name, source, axes, reading.crop, reading.views)
+        self.shape = self.raw.shape
+        self.excluded = listed("--exclude", reading.exclude, self.raw.uncropped[0])[self.raw.window[0]]
+        if self.excluded.all():
+            raise ValueError("--exclude leaves no view")
+        arrange = partial(Arranged, axes=axes, crop=reading.crop)
+        self._dark = read_reference("dark", reading.dark, stored, self.raw, arrange)
+        self._flat = read_reference("flat", reading.flat, stored, self.raw, arrange)
+        self._white = 0.0  # the value of black, in a negative
         self._air = reading.air
-        self._take_log = reading.data == "intensities" if reading.data else self._flat is not None or self._looks_raw()
-        self._check(reading)
-
-    @property
-    def is_sinogram(self) -> bool:
-        return len(self._axes) == 2
+        self._own_air = np.full(self.shape[0], np.nan, np.float32)
+        self._has_warned = False
+        self._take_log = self._is_intensities()
+        if self._take_log and self._air is None and self._flat is None:
+            self._air = stored.instrument.air
+        self._check()
 
     @property
     def notes(self) -> str:
         if not self._take_log:
             return "line integrals" + (f", less a background of {self._air:g}" if self._air else "")
-        level = (
-            "the flat field"
-            if self._flat is not None
-            else "each view's own air level"
-            if self._air is None
-            else f"an air level of {self._air:g}"
-        )
+        level = "each view's own air level" if self._air is None else f"an air level of {self._air:g}"
+        if self._flat is not None:
+            level = "the flat field" + f", interpolated between {len(self._flat.places)} times" * (
+                len(self._flat.places) > 1
+            )
         return f"intensities; {'less the dark field, ' * (self._dark is not None)}over {level}, then -log"
 
-    def __getitem__(self, views: slice) -> np.ndarray:
-        block = self._raw(views)
-        if not self._take_log:
-            return _mended(block - np.float32(self._air or 0), np.isinf(block))
-        dark = 0 if self._dark is None else self._dark
-        block -= dark
-        if self._flat is not None:
-            beam = self._flat - dark
-        else:
-            beam = _air_levels(block) if self._air is None else np.float32(self._air) - dark
-        transmission = np.divide(block, beam, out=np.ones_like(block), where=beam > 0)
-        return _mended(-np.log(np.maximum(transmission, _DARKEST)), (beam <= 0) | (transmission <= 0) | np.isinf(block))
-
-    def _raw(self, views: slice) -> np.ndarray:
-        with blaming(self.name):
-            block = self._images[tuple(views if axis == "view" else slice(None) for axis in self._axes)]
-        block = self._ordered(block)
-        missing = np.isnan(block).any(axis=(1, 2))
-        if missing.any():
-            raise ValueError(
-                f"{self.name} contains NaN, first in view {range(self.shape[0])[views][np.argmax(missing)]}"
-            )
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
+        views, rows, cols = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]
+        lines = range(self.shape[1])[rows]
+        numbers = range(self.shape[0])[views]
+        block = np.zeros((len(numbers), len(lines), len(range(self.shape[2])[cols])), np.float32)
+        if block.size:
+            band = slice(max(min(lines) - _MENDING_REACH, 0), max(lines) + 1 + _MENDING_REACH)
+            kept = np.flatnonzero(~self.excluded[views])
+            for run in np.split(kept, 1 + np.flatnonzero(np.diff(kept) * numbers.step != 1)) if kept.size else ():
+                corrected = self._corrected(slice(numbers[run[0]], numbers[run[-1]] + 1), band)
+                block[run[0] : run[-1] + 1] = corrected[:, lines.start - band.start :: lines.step][
+                    :, : len(lines), cols
+                ]
         return block
 
-    def _ordered(self, block: np.ndarray) -> np.ndarray:
-        block = np.transpose(block, [self._axes.index(axis) for axis in AXES if axis in self._axes])
-        return np.array(block[:, None] if self.is_sinogram else block, np.float32, order="C")
+    def _corrected(self, views: slice, rows: slice) -> np.ndarray:
+        block = self._values(views, rows)
+        faulty = ~np.isfinite(block)
+        has_nan = faulty.any() and np.isnan(block).any()
+        if self._take_log:
+            dark = 0 if self._dark is None else self._dark.images[:, rows]
+            block -= dark
+            if self._flat is not None:
+                beam = self._flat.at(np.arange(views.start, views.stop), rows) - dark
+            else:
+                beam = self._air_of(views, block) if self._air is None else np.float32(self._air) - dark
+            transmission = np.divide(block, beam, out=np.ones_like(block), where=beam > 0)
+            faulty |= (beam <= 0) | (transmission <= 0)
+            block = -np.log(np.maximum(transmission, _DARKEST))
+        else:
+            block -= np.float32(self._air or 0)
+        block = _mended(block, faulty)
+        if has_nan:
+            self._about_nan(views, block)
+        return block
 
-    def _reference(self, path: str | None, stored: Any) -> np.ndarray | None:
-        """The mean of the flat or dark frames, which have the scan's own axes or those of one view."""
-        frames = stored if path is None else open_stored(path).images
-        if frames is None or 0 in frames.shape:
-            return None
-        position = self._axes.index("view")
-        origin = path or f"a reference image in {self.name}"
-        with blaming(origin):
-            if len(frames.shape) == len(self._axes) - 1:
-                frames = np.expand_dims(frames[:], position)
-            wanted = np.delete(self.stored.images.shape, position).tolist()
-            if len(frames.shape) != len(self._axes) or np.delete(frames.shape, position).tolist() != wanted:
-                raise ValueError(
-                    f"{origin} has shape {frames.shape}, but needs images of {tuple(wanted)}, ordered as --axes says"
-                )
-            count = frames.shape[position]
-            before = (slice(None),) * position
-            mean = sum(self._ordered(frames[(*before, slice(i, i + 1))])[0].astype(float) for i in range(count)) / count
-        if not np.isfinite(mean).all():
-            raise ValueError(f"{origin} contains NaN or infinity")
-        return np.asarray(mean, np.float32)
+    def _values(self, views: slice, rows: slice = slice(None)) -> np.ndarray:
+        block = self.raw.read(views, rows)
+        return np.float32(self._white) - block if self._white else block
+
+    def _air_of(self, views: slice, block: np.ndarray) -> np.ndarray:
+        """From the whole of each view, also where only some of its rows are wanted."""
+        for view in range(views.start, views.stop):
+            if np.isnan(self._own_air[view]):
+                image = block[view - views.start][None]
+                if image.shape[1] < self.shape[1]:
+                    image = self._values(slice(view, view + 1)) - (0 if self._dark is None else self._dark.images)
+                self._own_air[view] = _air_level(image[0])
+        return self._own_air[views, None, None]
+
+    def _about_nan(self, views: slice, mended: np.ndarray) -> None:
+        left = np.isnan(mended).any(axis=(1, 2))
+        if left.any():
+            view = self.raw.window[0][views][int(np.argmax(left))]
+            raise ValueError(f"{self.name} contains NaN in patches, first in view {view}; see --crop and --exclude")
+        if not self._has_warned:
+            self._has_warned = True
+            warn(f"{self.name} has NaN in lone pixels, which take their neighbours' values")
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        usable = np.flatnonzero(~self.excluded)
+        chosen = usable[np.unique(np.linspace(0, len(usable) - 1, _SAMPLED_VIEWS).astype(int))]
+        sample = np.concatenate([self.raw.read(slice(view, view + 1)) for view in chosen.tolist()])
+        if np.isnan(sample).mean() > 0.5:
+            raise ValueError(f"{self.name} contains NaN in most of its pixels")
+        return sample
+
+    def _is_intensities(self) -> bool:
+        """By the flag, the flat field, the header or the images."""
+        reading = self.reading
+        if reading.data == "line-integrals":
+            return False
+        if self._flat is not None and reading.flat is None and self._is_dummy(self._flat):
+            self._flat = None
+            self._dark = self._dark if self._dark is not None and self._dark.images.any() else None
+        if self.stored.is_negative and self.raw.dtype.kind == "u" and self._flat is None and self._shows_dark_air():
+            self._white = float(np.iinfo(self.raw.dtype).max)
+            self._sample[:] = self._white - self._sample
+            warn(f"{self.name} says that zero is white, so its values are inverted; --data line-integrals keeps them")
+        if self._flat is not None:
+            self._about_border(self._flat.images[0] - (0 if self._dark is None else self._dark.images[0]))
+            return True
+        if ends := strange_ends(self._sample):
+            warn(
+                f"the {' and the '.join(ends)} image of {self.name} is unlike the rest. If flats or darks lie "
+                "among the views, choose the projections with --views, and give --flat and --dark"
+            )
+        if reading.data or self.stored.instrument.air:
+            self._about_border(self._sample.max(axis=0))
+            return True
+        return self._looks_raw()
+
+    def _is_dummy(self, flat: Reference) -> bool:
+        """Converters of corrected images fill the flat with zeros, or with ones."""
+        level = flat.images.max()
+        if level > flat.images.min() or level not in (0, 1):
+            return False
+        return bool(level == 0 or np.nanpercentile(self._sample, 90) > 2 or self._shows_dark_air())
+
+    def _shows_dark_air(self) -> bool:
+        radiographs = radiographs_of(self._sample)
+        return radiographs.has_air and radiographs.gain > 0
+
+    def _about_border(self, brightest: np.ndarray) -> None:
+        if (window := lit_window(brightest)) is not None:
+            warn(self._border_text(window))
+
+    def _border_text(self, window: tuple[slice, slice]) -> str:
+        crop = ",".join(
+            f"{whole[part].start}:{whole[part].stop}" for whole, part in zip(self.raw.window[1:], window, strict=True)
+        )
+        return f"{self.name} has an unlit border, as a collimator leaves; cut it off with --crop {crop}"
 
     def _looks_raw(self) -> bool:
-        """Judged on a few views. Line integrals on a background get its level as their air."""
-        chosen = np.unique(np.linspace(0, self.shape[0] - 1, _SAMPLED_VIEWS).astype(int))
-        sample = np.concatenate([self._raw(slice(view, view + 1)) for view in chosen.tolist()])
-        reader = ViewReader(sample, None, range(len(sample)))
-        radiographs = normalize(read_binned(reader, PixelFaults.find(sample), (1, 1)))
+        window = lit_window(self._sample.max(axis=0))
+        if window is not None and radiographs_of(self._sample[(slice(None), *window)]).looks_raw:
+            raise ValueError(f"{self._border_text(window)}, or say with --data what it holds")
+        radiographs = radiographs_of(self._sample)
         if not radiographs.has_air:
             raise ValueError(
                 f"{self.name} shows no air, so it may hold intensities or line integrals; say which with --data"
@@ -185,7 +204,8 @@ class Scan:
             self._air = level
         return radiographs.looks_raw
 
-    def _check(self, reading: Reading) -> None:
+    def _check(self) -> None:
+        reading = self.reading
         if not self._take_log and (reading.flat or reading.dark):
             raise ValueError(
                 f"--flat and --dark correct intensities, but {self.name} is taken for line integrals; see --data"
@@ -195,22 +215,9 @@ class Scan:
         if (
             self._take_log
             and self._flat is not None
-            and np.mean(self._flat > (0 if self._dark is None else self._dark)) < _LEAST_LIT
+            and np.mean(self._flat.images > (0 if self._dark is None else self._dark.images)) < _LEAST_LIT
         ):
             raise ValueError(f"the flat field of {self.name} is no brighter than its dark field")
-
-
-def _axis_order(reading: Reading, stored: Stored) -> tuple[str, ...]:
-    needed = AXES if len(stored.images.shape) == 3 else ("view", "column")
-    axes = tuple(name.strip() for name in reading.axes.split(",")) if reading.axes else stored.axes or needed
-    if sorted(axes) != sorted(needed):
-        raise ValueError(f"--axes must list {', '.join(needed)} in some order, not {reading.axes!r}")
-    if reading.horizontal_axis and len(axes) == 2:
-        raise ValueError(
-            "--horizontal-axis is for a stack of images; for a sinogram on its side, use --axes column,view"
-        )
-    swap = {"row": "column", "column": "row"} if reading.horizontal_axis else {}
-    return tuple(swap.get(axis, axis) for axis in axes)
 
 
 def _mended(block: np.ndarray, faulty: np.ndarray) -> np.ndarray:
@@ -222,10 +229,10 @@ def _mended(block: np.ndarray, faulty: np.ndarray) -> np.ndarray:
     return filled if usable is None else np.where(usable, filled, block)
 
 
-def _air_levels(block: np.ndarray) -> np.ndarray:
-    """The brightness of each view's brightest parts, from block means so that noise does not raise it."""
-    down, across = (int(np.clip(count // _AIR_BLOCKS, 1, _WIDEST_AIR_BLOCK)) for count in block.shape[1:])
-    rows = block.shape[1] // down
-    cols = block.shape[2] // across
-    means = block[:, : rows * down, : cols * across].reshape(len(block), rows, down, cols, across).mean(axis=(2, 4))
-    return np.percentile(means, _AIR_PERCENTILE, axis=(1, 2), keepdims=True).astype(np.float32)
+def _air_level(image: np.ndarray) -> float:
+    """The brightness of a view's brightest parts, from block means so that noise does not raise it."""
+    down, across = (int(np.clip(count // _AIR_BLOCKS, 1, _WIDEST_AIR_BLOCK)) for count in image.shape)
+    rows = image.shape[0] // down
+    cols = image.shape[1] // across
+    means = image[: rows * down, : cols * across].reshape(rows, down, cols, across).mean(axis=(1, 3))
+    return float(np.percentile(np.nan_to_num(means, posinf=0, neginf=0), _AIR_PERCENTILE))

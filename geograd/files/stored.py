@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from geograd.files.instrument import Instrument
+
+# Beyond any real scan, so that a damaged header or a wrong --axes is refused before it takes the memory.
+MOST_VIEWS = 100_000
+MOST_PIXELS = 2**27  # in one view
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +26,14 @@ class Frames:
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    read: Callable[[int], np.ndarray]
+    read: Callable[[int], Any]  # gives an array, or what gives one when it is sliced
+
+    @classmethod
+    def among(cls, frames: Any, chosen: np.ndarray) -> Frames:
+        return cls((len(chosen), *frames.shape[1:]), frames.dtype, lambda index: _Frame(frames, int(chosen[index])))
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
-        first, *rest = index if isinstance(index, tuple) else (index,)
+        first, *rest = index if isinstance(index, tuple) else (index, slice(None))
         return np.stack([self.read(frame)[tuple(rest)] for frame in range(self.shape[0])[first]])
 
     def spooled(self) -> np.ndarray:
@@ -29,21 +41,68 @@ class Frames:
         with tempfile.TemporaryFile() as file:
             copy = np.memmap(file, self.dtype, "w+", shape=self.shape)
         for frame in range(len(copy)):
-            copy[frame] = self.read(frame)
+            copy[frame] = self[frame : frame + 1][0]
         return copy
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
-    """Images have `shape`, `dtype` and slicing, as NumPy's memory maps, HDF5 datasets and `Frames` do."""
+class _Frame:
+    frames: Any
+    number: int
 
-    images: Any
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        return self.frames[(slice(self.number, self.number + 1), *index)][0]
+
+
+@dataclass(frozen=True, eq=False)
+class Raw:
+    """An array that lies plainly in a file. It is mapped anew for each read, so that no pages stay in memory."""
+
+    path: Path
+    dtype: np.dtype[Any]
+    offset: int
+    shape: tuple[int, ...]
+    is_fortran: bool = False
+
+    def __post_init__(self) -> None:
+        if self.offset + math.prod(self.shape) * self.dtype.itemsize > self.path.stat().st_size:
+            raise ValueError(f"{self.path} is cut off: it should hold an array of {self.shape}")
+
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
+        order: Any = "F" if self.is_fortran else "C"
+        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order)[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """Images have `shape`, `dtype` and slicing, as HDF5 datasets, `Raw` and `Frames` do."""
+
+    images: Any  # None in a file of flats or darks alone
     description: str
     flats: Any = None
     darks: Any = None
     angles: np.ndarray | None = None
     angle_unit: str | None = None
     axes: tuple[str, ...] | None = None  # if the file names them
+    _: KW_ONLY
+    customary_unit: str | None = None  # of the angles, for where nothing else shows it
+    angles_beside: Path | None = None  # a text file that has them
+    flat_places: np.ndarray | None = None  # among the views, at which each flat was taken
+    steps: np.ndarray | None = None  # from the first view to each, by the files' numbers, if some are missing
+    is_negative: bool = False  # whether the file says that zero is white
+    instrument: Instrument = field(default_factory=Instrument)
+
+
+def require_size(name: Path | str, views: int, *sides: int) -> None:
+    if not 0 < views <= MOST_VIEWS or min(sides, default=1) < 1 or math.prod(sides) > MOST_PIXELS:
+        raise ValueError(
+            f"{name} has {views} views of {' x '.join(map(str, sides))} pixels, "
+            f"which is none, or past the limit of {MOST_VIEWS} views or {MOST_PIXELS} pixels in a view"
+        )
+
+
+def warn(text: str) -> None:
+    warnings.warn(text, stacklevel=3)
 
 
 @contextmanager
@@ -61,3 +120,16 @@ def blaming(path: Path | str) -> Iterator[None]:
         if isinstance(error, ValueError) and str(path) in str(error):
             raise
         raise ValueError(f"{path} cannot be read; it may be cut off or damaged ({error})") from error
+
+
+def choose_array(arrays: dict[str, Any], wanted: str | None, path: Path) -> str:
+    if wanted is not None:
+        if wanted not in arrays:
+            raise ValueError(f"{path} has no array {wanted!r}, only {', '.join(arrays)}")
+        return wanted
+    ranked = {name: len(array.shape or ()) for name, array in arrays.items()}
+    names = [name for name, rank in ranked.items() if rank == 3] or [name for name, rank in ranked.items() if rank == 2]
+    if len(names) != 1:
+        choice = f"; choose one of {', '.join(names)} with --dataset" if names else ""
+        raise ValueError(f"{path} has {len(names)} arrays that could be the scan{choice}")
+    return names[0]

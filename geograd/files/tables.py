@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import re
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-_LARGEST = 2**26  # bytes: room for the vectors of the longest scan, but not for a scan given by mistake
+from geograd.files.text import plain_lines, read_text
+
 _MOST_IN_A_TITLE = 4  # numbers after a word; a row of six vectors with a bad first cell has five
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/a)", re.I)
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, "\x1a": None, "°": None, "'": None})
+_SYMBOLS = str.maketrans({"°": None, "'": None})
+_NUMBERING = re.compile(r"^(\s*\d+):(?=\s)")  # as in Nikon's "12: 1.65"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +24,13 @@ class Table:
     remarks: str  # the title, header and comments in lower case, with any degree sign
 
 
-def read_table(path: Path, expected: str, accept: Callable[[np.ndarray], np.ndarray | None]) -> Table:
-    """`accept` turns a table into the result, or gives None if it is not what is `expected`.
+def read_table(path: Path, expected: str, accept: Callable[[np.ndarray, list[str]], np.ndarray | None]) -> Table:
+    """`accept` turns a table and its columns' names into the result, or gives None if it is not what is `expected`.
 
     A comma may separate numbers or be a decimal mark. Both readings are tried, and the file is
     refused if they differ and both make sense.
     """
-    lines, remarks = _content(path)
+    lines, remarks, names = _content(path)
     readings: list[np.ndarray] = []
     faults = []
     for split in (_with_decimal_points, _with_decimal_commas):
@@ -45,9 +39,12 @@ def read_table(path: Path, expected: str, accept: Callable[[np.ndarray], np.ndar
         except ValueError as fault:
             faults.append(fault.args)
             continue
-        result = accept(table)
+        result = accept(table, names)
         if result is None:
-            faults.append((np.inf, f"it has {table.shape[1]} numbers on each line"))
+            header = f", under the columns {', '.join(names)}" * (len(names) > 1)
+            faults.append(
+                (np.inf, f"it has {table.shape[1]} numbers on each line{header}".replace(" 1 numbers", " one number"))
+            )
         elif not any(np.array_equal(result, other) for other in readings):
             readings.append(result)
     if not readings:
@@ -61,37 +58,29 @@ def read_table(path: Path, expected: str, accept: Callable[[np.ndarray], np.ndar
     return Table(readings[0], remarks)
 
 
-def _decode(path: Path) -> str:
-    if path.stat().st_size > _LARGEST:
-        raise ValueError(f"{path} is larger than the limit of {_LARGEST // 2**20} MiB for a text file")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data:  # UTF-16 without its mark: digits have a zero on one side
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"{path} is not a text file, or is cut off") from None
-        return data.decode("cp1252", "replace")  # code pages agree on digits, so a wrong one only garbles remarks
-
-
-def _content(path: Path) -> tuple[list[tuple[int, str]], str]:
-    """The numbered lines from the first that holds data, and the remarks."""
-    text = _decode(path)
+def _content(path: Path) -> tuple[list[tuple[int, str]], str, list[str]]:
+    """The numbered lines from the first that holds data, the remarks, and the names of the columns."""
+    text = read_text(path)
     lines: list[tuple[int, str]] = []
     remarks = ["°"] * ("°" in text)
-    for number, raw in enumerate(text.splitlines(), 1):
-        line, *comment = re.split(r"#|%|//", unicodedata.normalize("NFKC", raw).translate(_SPELLINGS), maxsplit=1)
+    names: list[str] = []
+    for number, raw in enumerate(plain_lines(text), 1):
+        line, *comment = re.split(r"#|%|//", _NUMBERING.sub(r"\1 ", raw.translate(_SYMBOLS)), maxsplit=1)
         remarks += comment
         fields = re.findall(r'[^\s,;|"]+', line)
+        # Nikon's _ctdata.txt has a table of one row above that of the angles.
+        if len(lines) == 1 and names and "angle" in line.lower():
+            lines.clear()
         if fields and (lines or _is_data(fields)):
             lines.append((number, line.strip()))
         else:
             remarks.append(line)
+            names = (
+                [name.strip(' "').lower() for name in re.split(r"[\t,;|]", line.strip("\t,;| "))] if fields else names
+            )
     if not lines:
         raise ValueError(f"{path} has no line of numbers alone")
-    return lines, " ".join(remarks).lower()
+    return lines, " ".join(remarks).lower(), names
 
 
 def _is_data(fields: list[str]) -> bool:

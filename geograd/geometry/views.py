@@ -113,6 +113,24 @@ class Views:
         """The detectors moved so that their images move by (views, 2) columns and rows."""
         return self.with_detector(centre=self.centre - shifts[:, :1] * self.u - shifts[:, 1:] * self.v)
 
+    def centred_on(self, col: float, row: float) -> Views:
+        """The same surface, with its centre at this pixel, which is counted from the present one."""
+        u = self.u
+        if self.radius is not None:
+            pitch = self.pitch[:, :1]
+            arc = col * pitch / self.radius[:, None]
+            u = np.cos(arc) * u - np.sin(arc) * pitch * self.normal
+        return self.with_detector(centre=self.columns(np.array([col]))[:, 0] + row * self.v, u=u)
+
+    def cropped(self, rows: range, cols: range, binning: int = 1) -> Views:
+        """Those pixels, in blocks of `binning` along each side that has several. They may lie off the detector."""
+        down = binning if self.rows > 1 else 1
+        counts = len(cols) // binning, len(rows) // down
+        moved = self.centred_on(
+            cols.start + (counts[0] * binning - self.cols) / 2, rows.start + (counts[1] * down - self.rows) / 2
+        )
+        return moved.with_detector(u=binning * moved.u, v=down * moved.v, rows=counts[1], cols=counts[0])
+
     def translated(self, shifts: np.ndarray) -> Views:
         """Source and detector moved by one shift, or one per view."""
         return self.with_vectors(self.vectors + self.is_position * np.reshape(shifts, (-1, 1, 3)))

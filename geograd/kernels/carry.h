@@ -8,7 +8,7 @@ template <int Dim, int Degree> struct Carry {
 
     Real sum[kPlanes][kTaps][kTaps] = {};  // along each axis, index 0 is the rearmost
 
-    GG_INLINE void unload(float* volume, const Lattice& lattice, Walk<Dim, Degree>& walk) {
+    GG_INLINE void unload(float* volume, const Lattice& lattice, const Walk<Dim, Degree>& walk) {
         const Mask by_x = walk.leaving[0], by_y = walk.leaving[1];
         const Mask by_z = unless(unless(walk.active, by_x), by_y);
         // The face spans the two other axes, p and q.
@@ -20,7 +20,7 @@ template <int Dim, int Degree> struct Carry {
         const Index rear = walk.offset + walk.to_rear;
         const Index p_stride = choose(by_x, walk.strides[1], walk.strides[0]);
         const Index q_stride = choose(by_z, walk.strides[1], walk.strides[Dim - 1]);
-        if (GG_LIKELY(walk.footprint(lattice).is_interior)) {
+        if (GG_LIKELY(walk.footprint(lattice).is_on_grid())) {
             add_patch(walk.active, volume, rear, p_stride, q_stride, face);
         } else {
             Mask present[3][kTaps] = {}, behind = {};

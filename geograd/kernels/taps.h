@@ -10,12 +10,11 @@ template <int Dim, int Taps> struct Footprint {
     const Int (&first)[Dim];  // the lowest tap along each axis
     Index offset;             // of that tap in the array
     Mask active;
-    bool is_interior;  // whether all taps are on the grid, with a row of it to spare
 
     // Calls work(k, patch) for each plane. Lanes that are not active get finite values of no meaning.
     template <class Work> GG_INLINE void each_plane(const float* data, Work work) const {
 #ifdef GG_PACKETS
-        if (GG_LIKELY(is_interior)) {
+        if (GG_LIKELY(is_interior())) {
             const Offsets at(only(active, offset));
             GG_UNROLL for (int k = 0; k < kPlanes; ++k) {
                 Patch patch;
@@ -72,12 +71,22 @@ template <int Dim, int Taps> struct Footprint {
             patch[j][i] = read_where(present.tap(k, j, i), data, at + index_of((long long)j * size[0] + i));
     }
 
+    GG_INLINE bool is_on_grid() const {
+        Mask inside = active;
+        GG_UNROLL for (int a = 0; a < Dim && Taps > 1; ++a)
+            inside = both(inside, within(first[a], size[a] < Taps ? 0 : size[a] - Taps + 1));
+        return !any(unless(active, inside));
+    }
+
 #ifdef GG_PACKETS
     // A patch moves as whole rows of four if it lies inside the array, even where a row wraps
     // round to the next; the taps that are off the grid are then zeroed.
     GG_INLINE bool fits(Mask lanes, Index at) const {
         const long long starts = plane_stride() * size[2] - (Taps - 1LL) * size[0] - 3;
         return starts > 0 && !any(unless(lanes, within(at, int(starts))));
+    }
+    GG_INLINE bool is_interior() const {
+        return is_on_grid() && fits(active, offset + index_of((kPlanes - 1) * plane_stride()));
     }
 #endif
 };

@@ -33,7 +33,6 @@ template <int Dim, int Degree> struct Walk {
     Mask leaving[Dim];  // the axis whose plane leads out of it, after find_exit
     Mask active;
     Real t;
-    int clear_steps = 0;  // that are known to stay in the interior
 
     // The set-up is in double precision: an intercept may be 1e5 cells away, and where a line
     // crosses a plane that it nearly lies in depends on the last digits of its position.
@@ -129,26 +128,7 @@ template <int Dim, int Degree> struct Walk {
         return (start_along[a] - moved[a] * to_real(step[a])) + at * (slope[a] * to_real(step[a]));
     }
 
-    // At most once for each cell.
-    GG_INLINE Footprint<Dim, Degree + 1> footprint(const Lattice& lattice) {
-        if (--clear_steps < 0) clear_steps = steps_to_border(lattice);
-        return {lattice.size, tap, offset, active, clear_steps >= 0};
-    }
-
-  private:
-    // How many steps every line can take within the interior; negative if one is outside it now.
-    GG_INLINE int steps_to_border(const Lattice& lattice) const {
-        constexpr int kFar = 1 << 20;
-        Int least = Int{} + kFar;
-        GG_UNROLL for (int a = 0; a < Dim; ++a) {
-            const int count = lattice.size[a] - Degree - (a == 1);
-            if (count < 1 || lattice.size[0] < 4 || any(unless(active, within(tap[a], count)))) return -1;
-            const Int ahead = choose(less(Real{}, slope[a]), count - 1 - tap[a], tap[a]);
-            least = choose(both(active, less(to_real(ahead), to_real(least))), ahead, least);
-        }
-        float lanes[kLanes], fewest = kFar;
-        store_packet(lanes, to_real(least));
-        GG_UNROLL for (int lane = 0; lane < kLanes; ++lane) fewest = lanes[lane] < fewest ? lanes[lane] : fewest;
-        return int(fewest);
+    GG_INLINE Footprint<Dim, Degree + 1> footprint(const Lattice& lattice) const {
+        return {lattice.size, tap, offset, active};
     }
 };

@@ -31,6 +31,9 @@ RIM = 0.15  # of the range: where a view's edge passes this, the object is cut o
 _OFTEN = 0.1  # and the scan counts as truncated if that is so in this share of the views
 _BLANK = 0.01  # of the typical contrast
 _NEIGHBOURHOOD = 15  # views
+_LEAP = 2  # ranges, by which a view's level must lie off the usual one for the beam to have been lost,
+_UNLIKE = 0.5  # the correlation with a view nearby that it must stay below,
+_SELDOM = 0.25  # and the share of views that may do so
 _CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours'
 
 
@@ -164,7 +167,23 @@ def _bad_views(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
     good = present & (contrast > _BLANK * np.median(contrast[present] if present.any() else 0))
     around = ndimage.median_filter(contrast[good], _NEIGHBOURHOOD, mode="reflect")
     good[good] = (contrast[good] * _CONTRAST_JUMP > around) & (contrast[good] < _CONTRAST_JUMP * around)
+    good[good] = ~_lost_beam(small[good])
     return ~good
+
+
+def _lost_beam(small: np.ndarray) -> np.ndarray:
+    """The views whose level leaps, and that are unlike the others. A change of flux does only the first."""
+    levels = small.mean(axis=(1, 2))
+    if len(levels) < 3:
+        return np.zeros(len(levels), bool)
+    shapes = (small - levels[:, None, None]).reshape(len(small), -1)
+    leaps = np.abs(levels - np.median(levels)) > _LEAP * np.median(np.ptp(shapes, axis=1))
+    if not leaps.any() or leaps.all():
+        return np.zeros(len(levels), bool)
+    others = np.flatnonzero(~leaps)
+    nearest = shapes[others[np.minimum(np.searchsorted(others, np.arange(len(small))), len(others) - 1)]]
+    sizes = np.linalg.norm(shapes, axis=1) * np.linalg.norm(nearest, axis=1)
+    return leaps & (np.sum(shapes * nearest, axis=1) < _UNLIKE * sizes) & (np.mean(leaps) < _SELDOM)
 
 
 def _touching_sides(mask: np.ndarray) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.arrays import Placement, to_host
+from geograd.arrays import Array, Placement, to_host
 from geograd.backends import Backend, CpuBackend, cuda
 from geograd.geometry import Grid, Views
 from geograd.preprocessing.reading import Images
@@ -25,6 +26,7 @@ class Imaging:
     pose: np.ndarray  # (3, 4), from the user's frame to that of the coarse volume
     placement: Placement  # where the calibration ran
     known: np.ndarray | None
+    unbinned: Array | None = None  # the user's own projections, if `images` are binned
 
     def volume(self, views: Views, grid: Grid) -> np.ndarray:
         """The solver's volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
@@ -48,6 +50,15 @@ class Imaging:
 
     def fdk(self, views: Views, grid: Grid) -> np.ndarray:
         return self._fdk(self.images.values, views, grid, extend=True)
+
+    def unbinned_fdk(self, views: Views, grid: Grid) -> np.ndarray | None:
+        """None if the projections have masked NaN, or their file has been closed since."""
+        if self.unbinned is None:
+            return self.fdk(views, grid) if self.images.binning == 1 else None
+        backend = self._backend()
+        with backend.activate(), suppress(ValueError, OSError, RuntimeError):
+            return to_host(Fdk(self.unbinned, views, grid.centre_in_space, "ram-lak", True, backend).volume(grid))
+        return None
 
     def _fdk(self, values: np.ndarray, views: Views, grid: Grid, extend: bool) -> np.ndarray:
         backend = self._backend()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class ScanRecord(Findings):
     nominal: Views
     grid: Grid
     imaging: Imaging | None  # absent from a record that was loaded, or is on an MPI rank other than 0
+    left_out: tuple[int, ...] = field(default=(), kw_only=True)  # the views that the calibration rejected
+    name: str = field(default="", kw_only=True)  # of the scan, if it came from a file
+    metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 
     def volume(self) -> np.ndarray:
         if self.imaging is None:

@@ -6,118 +6,121 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, uniform_filter
+from scipy.ndimage import gaussian_filter
 
-from geograd.geometry import Grid, Orbit
 from geograd.geometry.misalignments import KINDS
 from geograd.results.findings import headline
-from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
+from geograd.results.slices import Comparison, Slices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PIXELS = 1024  # across a slice
-_ZOOM = 4
 _ACCENT = "#e8a000"
-_SQUARE = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]])
-_LINE = 0.21  # inches per line of text
+_ALARM = "#b00020"
+_LINE = 0.2  # inches per line of text
+_UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0}
 
 
 def draw_report(record: ScanRecord) -> Figure:
     from matplotlib.figure import Figure  # slow to load, and most runs draw nothing
 
     rows = record.rows()
+    verdict, *remarks = headline(record)
     warnings = [
         line for text in record.warnings for line in textwrap.wrap(f"Warning: {text}", 150, subsequent_indent="    ")
     ]
     curves = [name for name in record.values if name in KINDS and KINDS[name].per_view]
+    slices = None if record.imaging is None else Slices.of(record, record.imaging)
     bands = {
-        "slices": 3.3 * (record.imaging is not None),
-        "values": max(1.9, _LINE * (len(rows) + len(headline(record)) + 3)),
+        "title": 0.45 + _LINE * (len(warnings) + len(remarks)),
+        "slices": 3.25 * (slices is not None),
+        "close-ups": 3.25 * (slices is not None),
+        "values": _LINE * (len(rows) + 2) if slices else max(2.2, _LINE * (len(rows) + 2)),
         "curves": 2.2 * bool(curves),
-        "warnings": _LINE * (len(warnings) + 0.5) * bool(warnings),
     }
     heights = {name: height for name, height in bands.items() if height}
     figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
-    parts = dict(
-        zip(
-            heights,
-            figure.subfigures(len(heights), 1, squeeze=False, height_ratios=list(heights.values()))[:, 0],
-            strict=True,
-        )
-    )
+    stacked = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=list(heights.values()))[:, 0]
+    parts = dict(zip(heights, stacked, strict=True))
 
-    if record.imaging is not None:
-        _draw_slices(parts["slices"].subplots(1, 4), record, record.imaging)
-    table, loss = parts["values"].subplots(1, 2, width_ratios=(3, 2))
+    def write(line: float, text: str, **style: Any) -> None:
+        parts["title"].text(0.01, 1 - _LINE * line / heights["title"], text, va="top", parse_math=False, **style)
+
+    name = textwrap.shorten(record.name, 70) if " " in record.name else record.name[-70:]
+    write(
+        0.4, ": ".join(filter(None, [name, verdict])), size=13, weight="bold", color="k" if record.reliable else _ALARM
+    )
+    for number, text in enumerate(remarks + warnings):
+        write(1.9 + number, text, size=9.5, color="0.2" if number < len(remarks) else _ALARM)
+    if slices is None:
+        table, loss = parts["values"].subplots(1, 2, width_ratios=(3, 2))
+    else:
+        table = parts["values"].subplots()
+        *close_ups, loss = parts["close-ups"].subplots(1, 4)
+        _draw_slices(parts["slices"], close_ups, slices, record.metres)
     width = max(len(name) for name, _ in rows)
-    lines = [f"{name:{width}}  {text}" for name, text in rows]
-    lines += ["", *headline(record)]
     table.set_axis_off()
     table.set_title("Changes from the starting geometry, with standard errors", loc="left", fontsize=11)
-    table.text(0, 0.95, "\n".join(lines), va="top", family="monospace", fontsize=9, linespacing=1.5, parse_math=False)
-    loss.semilogy(np.maximum(record.loss_history, 1e-8), color="0.2")
-    loss.set(xlabel="iteration, from coarse levels to fine", ylabel="residual")
+    lines = "\n".join(f"{name:{width}}  {text}" for name, text in rows)
+    table.text(0, 1, lines, va="top", family="monospace", fontsize=9, linespacing=1.5, parse_math=False).set_in_layout(
+        False
+    )
+    loss.plot(100 * record.loss_history, color="0.2")
+    loss.set(xlabel="iteration, from coarse levels to fine", ylim=(0, None))
+    loss.set_title("Residual, %", fontsize=11)
+    loss.locator_params(nbins=5)
     loss.spines[["top", "right"]].set_visible(False)
     if curves:
         for axes, name in zip(parts["curves"].subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
             _draw_curves(axes, record, name)
-    if warnings:
-        parts["warnings"].text(
-            0.01, 0.95, "\n".join(warnings), va="top", color="#b00020", fontsize=9.5, parse_math=False
-        )
     return figure
 
 
-def _draw_slices(panels: Any, record: ScanRecord, imaging: Imaging) -> None:
-    grid = _slice_grid(record, imaging)
-    before, after = (imaging.fdk(views, grid).reshape(grid.shape[-2:]) for views in (record.nominal, record.views))
-    low, high = np.percentile(gaussian_filter(after, 0.7), [1, 99.8])
-    # The zoom goes where the calibrated slice has the most detail.
-    size = max(min(after.shape) // _ZOOM, 1)
-    detail = uniform_filter(np.abs(gaussian_filter(after, 1) - gaussian_filter(after, 2.5)), size, mode="constant")
-    peak = np.unravel_index(np.argmax(detail), after.shape)
-    top, left = np.clip(np.subtract(peak, size // 2), 0, np.subtract(after.shape, size))
-    for whole, close, title, image in zip(panels[:2], panels[2:], ("Before", "After"), (before, after), strict=True):
-        for axes, part, label in (
-            (whole, image, title),
-            (close, image[top : top + size, left : left + size], f"{title}, zoomed"),
-        ):
-            axes.imshow(
-                part, cmap="gray", vmin=low, vmax=high, origin="lower", aspect=grid.spacing[1] / grid.spacing[0]
-            )
-            axes.set_title(label, fontsize=11)
-            axes.set_axis_off()
-        whole.plot(
-            left - 0.5 + size * _SQUARE[0],
-            top - 0.5 + size * _SQUARE[1],
-            color=_ACCENT,
-            linewidth=1,
-            scalex=False,
-            scaley=False,
+def _draw_slices(band: Any, close_ups: list[Any], slices: Slices, metres: float | None) -> None:
+    near = slices.close_up
+    wide = {"": slices.across} | ({", vertical": slices.along} if slices.along else {})
+    for panels, (label, pair) in zip(band.subplots(1, 2 * len(wide)).reshape(-1, 2), wide.items(), strict=True):
+        _draw_pair(panels, pair, label, metres)
+        left, right, bottom, top = near.extent
+        for axes in panels if pair.axes == near.axes else ():
+            axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], color=_ACCENT, linewidth=1)
+    span = _draw_pair(close_ups[:2], near, ", binned" if slices.is_binned else ", full resolution", metres)
+    change = near.after - near.before
+    limit = max(float(np.abs(change).max()), 1e-3 * span)
+    close_ups[2].imshow(change, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", interpolation="nearest")
+    close_ups[2].set_title(f"Change, up to {limit / span:.1%} of the range", fontsize=11)
+    close_ups[2].set_axis_off()
+
+
+def _draw_pair(panels: Any, pair: Comparison, label: str, metres: float | None) -> float:
+    """On one grey scale, whose range it gives."""
+    low, high = np.percentile(gaussian_filter(pair.after, 0.7), [1, 99.8])
+    for axes, title, image in zip(panels, ("Before", "After"), (pair.before, pair.after), strict=True):
+        smoothing = "nearest" if max(image.shape) < 128 else "antialiased"
+        axes.imshow(
+            image, cmap="gray", vmin=low, vmax=high, origin="lower", extent=pair.extent, interpolation=smoothing
         )
+        axes.set(xlim=pair.extent[:2], ylim=pair.extent[2:])
+        axes.set_title(title + label, fontsize=11)
+        axes.set_axis_off()
+    _draw_scale_bar(panels[1], pair.extent[1] - pair.extent[0], metres)
+    return max(float(high - low), 1e-30)
 
 
-def _slice_grid(record: ScanRecord, imaging: Imaging) -> Grid:
-    """Across the user's grid, at the height where the views differ most from one another."""
-    grid = record.grid
-    counts = np.minimum(grid.shape[:-3:-1], _MOST_PIXELS)
-    spacing = grid.extent[:2] / counts
-    if grid.ndim == 2:
-        return Grid(counts[::-1], spacing, grid.centre)
-    orbit = Orbit.of(record.views)
-    images = imaging.images
-    height = grid.centre[2]
-    if orbit.axis[2] == 1 and not orbit.across_rows and len(images.rows) > 2:
-        sample = images.values[:: 1 + len(images.values) // 24]
-        change = np.diff(gaussian_filter(sample, (0, 1, 1)), axis=2).std(axis=0).mean(axis=1)
-        row = images.rows[np.argmax(change * np.hanning(len(change)))]  # FDK is best near the middle
-        rise = np.sign(record.views.v[0, 2]) * orbit.pixel_size(record.views)[1]
-        height = np.median(orbit.pivots(record.views)[:, 2]) + row * rise
-    levels = grid.coordinates(2)
-    height = levels[np.argmin(np.abs(levels - height))]
-    return Grid((1, *counts[::-1]), (*spacing, grid.spacing[2]), (*grid.centre[:2], height))
+def _draw_scale_bar(axes: Any, width: float, metres: float | None) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    room = width * (metres or 1) / 3
+    power = 10 ** np.floor(np.log10(room))
+    length = max(step * power for step in (1, 2, 5) if step == 1 or step * power <= room)
+    unit = max((name for name, size in _UNITS.items() if size <= 1.01 * length), key=_UNITS.__getitem__, default="nm")
+    text = f"{length:g} units" if metres is None else f"{length / _UNITS[unit]:g} {unit}"
+    bar = AnchoredSizeBar(
+        axes.transData, length / (metres or 1), text, "lower right", 0.3, color="w", size_vertical=width / 120
+    )
+    bar.patch.set(facecolor="k", alpha=0.5, linewidth=0)
+    axes.add_artist(bar)
 
 
 def _draw_curves(axes: Any, record: ScanRecord, name: str) -> None:

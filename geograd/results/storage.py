@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from geograd.arrays import positive_count
+from geograd.arrays import positive_count, positive_number
 from geograd.atomic import replacing
 from geograd.geometry import Grid, Views
 from geograd.results.notices import Notice
@@ -38,6 +39,9 @@ def write_record(record: ScanRecord, path: str | os.PathLike[str], **more: Any) 
         "warning_codes": [warning.code for warning in record.warnings],
         "verdict": record.verdict and asdict(record.verdict),
         "unchanged": list(record.unchanged),
+        "left_out": list(record.left_out),
+        "name": record.name,
+        "metres": record.metres,
         "residual_before": record.residual_before,
         "residual_after": record.residual_after,
         "beam": "cone" if views.cone else "parallel",
@@ -88,6 +92,9 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
             nominal=_views(document, "nominal_vectors"),
             grid=Grid(*(document["grid"][key] for key in ("shape", "spacing", "centre"))),
             imaging=None,
+            left_out=_left_out(document),
+            name=str(document.get("name", "")),
+            metres=None if document.get("metres") is None else positive_number("metres", document["metres"]),
         )
         if len(record.views) != len(record.nominal):
             raise ValueError("vectors and nominal_vectors differ in length")
@@ -105,6 +112,15 @@ def _notices(document: dict[str, Any]) -> tuple[Notice, ...]:
     if len(document["warning_codes"]) != len(texts):
         raise ValueError("warnings and warning_codes differ in length")
     return tuple(map(Notice, map(str, document["warning_codes"]), texts))
+
+
+def _left_out(document: dict[str, Any]) -> tuple[int, ...]:
+    """The first release listed them in a warning alone, up to the tenth."""
+    texts = [notice for notice in _notices(document) if notice.code == "views-left-out"]
+    views = document.get("left_out", [int(view) for text in texts for view in re.findall(r"[:,] (\d+)", text)])
+    if not all(type(view) is int and 0 <= view < len(document["vectors"]) for view in views):
+        raise ValueError("left_out must list numbers of views")
+    return tuple(views)
 
 
 def _verdict(entries: dict[str, Any] | None) -> Verdict | None:

@@ -29,7 +29,9 @@ class Component:
         size = float(self.values[0]) if self.values.size == 1 else rms(self.values)
         error = float(np.median(self.errors))
         text = _with_error(scale * size, scale * error) + symbol
-        if self.pixel is not None:
+        if self.pixel is not None and abs(self.pixel - 1) < 1e-6:
+            text += " pixels"
+        elif self.pixel is not None:
             text += f"  ({_with_error(size / self.pixel, error / self.pixel)} pixels)"
         if self.values.size > 1:
             text = f"RMS of {self.values.size}: {text}"

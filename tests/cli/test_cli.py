@@ -1,31 +1,18 @@
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+from instruments import waygate
 from PIL import Image
 from small_scans import STACK, small_scan
 
 from geograd.adapters import astra
-from geograd.cli import calibrate, main
+from geograd.cli import calibrate
 
 CONE = "--sod 84 --sdd 168 --pitch 2"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder of its own; gives the status and what was printed to each stream."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        try:
-            status = main([*line.split(), *["--no-progress"] * line.startswith(("calibrate", "reconstruct"))])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -54,6 +41,14 @@ def test_from_raw_images_to_a_geometry_a_report_and_a_volume(run):
     for name, load in (("volume.npy", np.load), ("volume.tif", tifffile.imread)):
         assert run(f"reconstruct scan.tif a/b --out {name}")[0] == 0
         assert np.abs(load(name) - scan.volume).mean() < 0.03 * scan.volume.max()
+
+
+def test_a_scanners_folder_needs_no_flag_even_if_it_turns_the_other_way(run):
+    waygate(Path("scan"), turn=-1)
+    status, printed, complaint = run("calibrate scan --out scan --strict")
+    assert (status, "turns the other way" in complaint) == (0, True)
+    assert re.search(r"Axis +[+-]0.0. columns from the middle. The vendor's own offset \(cx\) is \+0.00", printed)
+    assert "the top row is first" in printed
 
 
 def test_strict_fails_on_an_unreliable_result_after_writing_it(run):

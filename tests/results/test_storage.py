@@ -26,7 +26,7 @@ def test_a_saved_calibration_loads_whole_in_both_forms(tmp_path, rows):
         np.testing.assert_equal(getattr(loaded, name), getattr(result, name))
     assert str(loaded) == str(for_tigre) == str(result)
     np.testing.assert_equal(vars(for_tigre.geo), vars(tigre.from_astra(result.proj_geom, result.vol_geom)[0]))
-    assert len(loaded.figure().axes) == len(result.figure().axes) - 4
+    assert [any(axes.images for axes in each.figure().axes) for each in (result, loaded)] == [True, False]
     assert [path.name for path in tmp_path.iterdir()] == ["saved.json"]
     with pytest.raises(ValueError, match="has no volume"):
         _ = loaded.volume

@@ -20,7 +20,7 @@ def test_the_summary_has_the_residuals_the_table_and_the_warnings():
         record("cor", -1.5, 0.0234, views=moved, warnings=(Notice("poor-fit", "Look twice."),))
     ).splitlines() == [
         "NOT RELIABLE. Residual 1.23%",
-        "  cor             -1.500 ± 0.023  (-1.500 ± 0.023 pixels)",
+        "  cor             -1.500 ± 0.023 pixels",
         "  axis at column  6.00  (from 0)",
         "Warning: Look twice.",
     ]

@@ -89,15 +89,19 @@ def about_convergence(fit: JointFit) -> Iterator[Notice]:
         yield Notice("not-converged", text)
 
 
-def about_views(model: JointModel, fit: JointFit | None) -> Iterator[Notice]:
+def views_left_out(model: JointModel, fit: JointFit | None) -> tuple[int, ...]:
     """`fit` is the joint fit, if that gave the result."""
     left_out = np.flatnonzero(model.radiographs.bad_views)
     if fit is not None:
         level = fit.problem.measurement
         left_out = np.union1d(left_out, level.sampling.chosen[level.weighting.view_trust < _DISTRUSTED])
-    if left_out.size:
+    return tuple(left_out.tolist())
+
+
+def about_views(left_out: tuple[int, ...]) -> Iterator[Notice]:
+    if left_out:
         text = "Views left out as masked, blank or unlike the rest, whose own values mean nothing"
-        yield Notice("views-left-out", f"{text}: {_listed(left_out.tolist())}.")
+        yield Notice("views-left-out", f"{text}: {_listed(left_out)}.")
 
 
 def open_by_errors(unknowns: Unknowns, errors: np.ndarray) -> list[str]:

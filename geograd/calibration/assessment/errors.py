@@ -62,12 +62,16 @@ def with_bias(solution: Solution, point: np.ndarray, errors: np.ndarray) -> np.n
 
 def image_error(solution: Solution, point: np.ndarray, errors: np.ndarray) -> float:
     """RMS pixels by which the image may be off. An error that other unknowns make up for does not count."""
+    if solution.choice.method == TRACKS:
+        return solution.choice.spread
+    if solution.judge is not None and solution.choice.method == FOCUS:
+        focus = solution.judge.focus
+        return float(np.hypot(focus.spread, _LOST * focus.setting.probe.band.binning * rms(1.0 * focus.is_lost)))
     unknowns = solution.model.unknowns
     motion = Motion(unknowns, point)
     draw = errors * np.random.default_rng(0).choice([-1, 1], unknowns.size)
     masks = [unknowns.mask(members) for _, members, _ in unknowns.components()]
-    size = float(np.linalg.norm([motion.rms(motion.made_up(draw * own, ~own)) for own in masks]))
-    return max(size, solution.judge.focus.spread) if solution.judge and solution.choice.method == FOCUS else size
+    return float(np.linalg.norm([motion.rms(motion.made_up(draw * own, ~own)) for own in masks]))
 
 
 def _focus_errors(unknowns: Unknowns, focus: FocusFit) -> np.ndarray:

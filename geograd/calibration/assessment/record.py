@@ -61,10 +61,11 @@ def assess(request: Request, solution: Solution, report: Callable[[float], None]
         others = [solution.start.point, *([solution.judge.focus.point] if solution.judge else [])]
         estimate = keep_supported(model, solution.check, estimate, open_labels, others if is_joint else None)
         open_labels = list(dict.fromkeys(open_labels + diagnosis.open_by_errors(unknowns, estimate.errors)))
+    left_out = diagnosis.views_left_out(model, fit if is_joint else None)
     # A slip in the input explains whatever else is amiss, so it is named alone.
     if not any(doubt.code in SLIPS for doubt in doubts):
         doubts += diagnosis.about_axis(model, fit)
-        doubts += diagnosis.about_views(model, fit if is_joint else None)
+        doubts += diagnosis.about_views(left_out)
         doubts += diagnosis.about_convergence(fit)
         error = image_error(solution, estimate.point, estimate.errors)
         doubts += list(diagnosis.about_open(unknowns, open_labels)) or diagnosis.about_precision(error)
@@ -85,6 +86,7 @@ def assess(request: Request, solution: Solution, report: Callable[[float], None]
         views=unknowns.views(estimate.point).checked("the calibrated geometry"),
         nominal=request.views,
         grid=request.grid,
+        left_out=left_out,
         imaging=_imaging(request, model, fit),
     )
 
@@ -154,4 +156,5 @@ def _imaging(request: Request, model: JointModel, fit: JointFit) -> Imaging:
     known = None if request.known is None else to_values(request.known.coefficients, BASES[request.known.degree])
     scan = model.radiographs
     placement = Placement.of(fit.problem.volume)
-    return Imaging(scan.images, scan.gain, scan.has_air, coarse, grid, affine_map(places), placement, known)
+    unbinned = request.stack if scan.images.binning > 1 and request.stack.shape == request.views.shape else None
+    return Imaging(scan.images, scan.gain, scan.has_air, coarse, grid, affine_map(places), placement, known, unbinned)

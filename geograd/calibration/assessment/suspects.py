@@ -39,6 +39,7 @@ _SUSPECTS = (
 )
 # These only bend the object slightly, as does the fading at the detector's edges where there is little detail.
 _SUBTLE = ("detector_yaw", "axis_tilt", "detector_pitch", "source_detector_distance")
+_COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
 _RICH = 10.0  # a contrast from which on they are tried
 _CLEAR = {True: 4.0, False: 5.0}  # standard errors, with rich detail and without; agreement of all regions gives 10
 _MUCH = {False: 0.3, True: 0.77}  # of the largest motion, for a shared suspect, which is underrated most, and per view
@@ -63,12 +64,13 @@ def find_suspects(solution: Solution) -> list[Suspect]:
     names = [
         name
         for name in _SUSPECTS
-        if all(group.name != name for group in freed.groups)
+        if all(group.name not in (name, _COVERED_BY.get(name)) for group in freed.groups)
         and (freed.nominal.cone or not KINDS[name].needs_source)
         and (KINDS[name].in_plane or not freed.planar)
     ]
     plain = [name for name in names if name not in _SUBTLE]
-    suspects = list(_by_sharpness(check, names if check.contrast > _RICH else plain))
+    found = _by_sharpness(check, names if check.contrast > _RICH else plain)
+    suspects = [suspect for suspect in found if suspect.is_clear or suspect.name in plain]
     if solution.choice.method == JOINT:
         suspects += _by_residual(solution.joint, plain)
     for suspect in suspects:

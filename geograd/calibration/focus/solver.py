@@ -17,8 +17,7 @@ from geograd.calibration.focus.setting import Setting, rate_band
 from geograd.calibration.focus.sharpness import Probe, decoy, significance
 from geograd.calibration.focus.view_search import match_views, move_views
 from geograd.calibration.parameters.motion import Motion
-from geograd.calibration.parameters.replicates import half_samples
-from geograd.numerics.linear_algebra import rms
+from geograd.calibration.parameters.replicates import half_samples, replicate_spread
 
 CONFIRMED = 6.0  # standard errors of contrast, which neither noise nor an outline alone reaches
 _ITERATIONS = 25
@@ -111,6 +110,5 @@ def _replicated(model: FocusModel, setting: Setting, point: np.ndarray, is_lost:
     ]
     views = model.views(point)
     contrast = significance(setting.scores(views) - setting.scores(decoy(views, model.unknowns.orbit, probe.band)))
-    motion = Motion(model.unknowns, point)
-    spread = rms(np.array([motion.rms(replicate - point) for replicate in replicates]))
+    spread = replicate_spread(model.unknowns, point, np.array(replicates))
     return FocusFit(point, setting, np.array(replicates), held_out, contrast, spread, is_lost)

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from geograd.calibration.initialization.neighbours import Sequence
 from geograd.calibration.initialization.tracks import Tracks
-from geograd.calibration.parameters.replicates import half_samples, replicate_errors
+from geograd.calibration.parameters.proposal import TRACKS, Proposal
+from geograd.calibration.parameters.replicates import half_samples, replicate_errors, replicate_spread
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import factorize
 
@@ -19,10 +20,8 @@ _DEPTH = 0.25  # of the detector's width: a loose prior on the features, whose d
 _NUDGE = 1e-3  # pixels, for differences
 
 
-def adjust_bundle(
-    unknowns: Unknowns, start: np.ndarray, sequence: Sequence, tracks: Tracks
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The point, its standard errors and the tracks' median miss, by Gauss-Newton steps with Cauchy weights."""
+def adjust_bundle(unknowns: Unknowns, start: np.ndarray, sequence: Sequence, tracks: Tracks) -> tuple[Proposal, float]:
+    """The proposal, and the tracks' median miss, by Gauss-Newton steps with Cauchy weights."""
     point = start.copy()
     seen_in = sequence.numbers[tracks.views]
     count = int(tracks.features.max()) + 1
@@ -79,7 +78,8 @@ def adjust_bundle(
     replicates = point + np.reshape(halves, (-1, len(step)))[:, : unknowns.size]
     binning = np.mean(sequence.layout.detector(unknowns.nominal).pitch / unknowns.nominal.pitch)
     common = _COMMON_MISS * binning * unknowns.mask(*unknowns.per_view_sets())
-    return point, np.hypot(replicate_errors(unknowns, point, replicates), common), noise
+    errors = np.hypot(replicate_errors(unknowns, point, replicates), common)
+    return Proposal(TRACKS, point, False, errors, replicate_spread(unknowns, point, replicates)), noise
 
 
 def _step(

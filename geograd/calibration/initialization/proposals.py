@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from geograd.calibration.initialization.bundle import adjust_bundle
@@ -10,7 +12,7 @@ from geograd.calibration.initialization.neighbours import Sequence, chain_neighb
 from geograd.calibration.initialization.opposite_rays import axis_shift
 from geograd.calibration.initialization.tracks import follow_patches, parallax_angle
 from geograd.calibration.parameters.motion import imitate
-from geograd.calibration.parameters.proposal import TRACKS, Proposal
+from geograd.calibration.parameters.proposal import Proposal
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Views
 from geograd.geometry.misalignments import misalign
@@ -89,9 +91,9 @@ def from_neighbours(unknowns: Unknowns, radiographs: Radiographs) -> tuple[list[
     chained = [Proposal("neighbouring views", point) for point in points if can_drift]
     if tracks is None or tracks.features.max(initial=0) < _FEWEST_TRACKS:
         return [], chained
-    point, errors, miss = adjust_bundle(unknowns, points[0], sequence, tracks)
+    tracked, miss = adjust_bundle(unknowns, points[0], sequence, tracks)
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= _FEWEST_TRACKS
-    tracked = Proposal(TRACKS, point, bool(is_everywhere) and miss < _LARGEST_MISS, errors)
+    tracked = replace(tracked, is_precise=bool(is_everywhere) and miss < _LARGEST_MISS)
     return ([tracked], chained) if tracked.is_precise else ([], [tracked, *chained])
 
 

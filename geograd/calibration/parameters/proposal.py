@@ -18,3 +18,4 @@ class Proposal:
     point: np.ndarray
     is_precise: bool = False  # whether a start has fitted every unknown, closely enough to stand as the result
     errors: np.ndarray | None = None  # one per unknown, if the method gives them
+    spread: float = 0  # pixels by which fits to halves of its data differ from it, if it makes any

@@ -11,6 +11,7 @@ from scipy.linalg import hadamard
 
 from geograd.calibration.parameters.motion import Motion, least_motion
 from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.numerics.linear_algebra import rms
 
 REGIONS = 16
 _HALVINGS = (1, 2, 4, 7, 11, 13)  # rows of a Hadamard matrix. With six, two errors cover 91% of a t distribution
@@ -44,6 +45,12 @@ def replicate_errors(unknowns: Unknowns, whole: np.ndarray, replicates: np.ndarr
     for members in sets:
         variance[members] += _POOLING * (variance[members].mean() - variance[members])
     return np.where(np.isinf(unknowns.prior_width()), 0, np.sqrt(variance + unseen))
+
+
+def replicate_spread(unknowns: Unknowns, whole: np.ndarray, replicates: np.ndarray) -> float:
+    """RMS pixels between the images of the fit to the `whole` and of those to its halves."""
+    motion = Motion(unknowns, whole)
+    return rms(np.array([motion.rms(replicate - whole) for replicate in replicates]))
 
 
 def _unseen_variance(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:

@@ -1,0 +1,84 @@
+"""Convert a saved calibration for IMOD, RTK or ASTRA."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from geograd.adapters.astra.conventions import write_views
+from geograd.arrays import positive_count
+from geograd.atomic import replacing
+from geograd.cli import flags
+from geograd.files.imod import imod_alignment
+from geograd.files.rtk import rtk_text
+from geograd.files.stored import warn
+from geograd.geometry import Views
+from geograd.results.record import ScanRecord
+from geograd.results.storage import read_document, read_record
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_calibration(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".xf for IMOD, which gets a .tlt too; .xml for RTK; .txt for ASTRA's vectors",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier files")
+
+
+def run(options: argparse.Namespace) -> None:
+    out = options.out
+    record = read_record(options.calibration)
+    views, corner = _of_stored_images(record, options.calibration)
+    suffix = out.suffix.lower()
+    if suffix in (".xf", ".tlt"):
+        transforms, tilts = imod_alignment(views)
+        rows = ["".join(f"{x:12.7f}" for x in row[:4]) + "".join(f"{x:12.3f}" for x in row[4:]) for row in transforms]
+        texts = {
+            out.with_suffix(".xf"): "\n".join(rows),
+            out.with_suffix(".tlt"): "\n".join(f"{t:9.3f}" for t in tilts),
+        }
+        note = "for newstack -xform and tilt -tiltfile"
+    elif suffix == ".xml":
+        texts = {out: rtk_text(views, corner).rstrip()}
+        spacing, origin = (",".join(f"{x:.9g}" for x in pair) for pair in (views.pitch[0], corner))
+        note = f"for projections with the spacing {spacing} and the origin {origin}"
+    elif suffix == ".txt":
+        proj_geom = write_views(views, record.grid.ndim)
+        texts = {out: "\n".join(" ".join(map(repr, row)) for row in proj_geom["Vectors"].tolist())}
+        note = f"as ASTRA's {proj_geom['type']}"
+    else:
+        raise ValueError(f"--out must end in .xf, .xml or .txt, not {out.name!r}")
+    flags.claim(list(texts), options.overwrite)
+    with ExitStack() as files:
+        for path, text in texts.items():
+            files.enter_context(replacing(path)).write_text(text + "\n", "ascii")
+    print(f"Wrote {' and '.join(map(str, texts))}, {note}")
+    if record.left_out:
+        warn(f"the calibration rejected these views, counted from 0: {', '.join(map(str, record.left_out))}")
+    if not record.reliable:
+        warn(f"{options.calibration} is not reliable; see its warnings")
+
+
+def _of_stored_images(record: ScanRecord, path: Path) -> tuple[Views, tuple[float, float]]:
+    """Other programs read the files without our cropping and swapping. With the first pixel's place, for RTK."""
+    views = record.views
+    images = read_document(path).get("images")
+    corner = None
+    if images is not None:
+        try:
+            (top, left), corner = map(int, images["first"]), images["corner"] and tuple(map(float, images["corner"]))
+            rows, cols = (positive_count(key, images[key]) for key in ("rows", "columns"))
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is damaged: its entry 'images' is wrong ({error})") from None
+        views = views.cropped(range(-top, rows - top), range(-left, cols - left))
+    if flags.saved_reading(path)["horizontal_axis"]:
+        views = views.transposed()
+    across, along = corner or -views.pitch[0] * (np.array([views.cols, views.rows]) - 1) / 2
+    return views, (float(across), float(along))

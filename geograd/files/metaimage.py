@@ -1,0 +1,79 @@
+"""ITK's MetaImage files, in which RTK keeps its projections."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from geograd.files.instrument import METRES, Instrument
+from geograd.files.stored import Raw, Stored, require_size
+
+_TYPES = {
+    "UCHAR": "u1",
+    "CHAR": "i1",
+    "USHORT": "u2",
+    "SHORT": "i2",
+    "UINT": "u4",
+    "INT": "i4",
+    "FLOAT": "f4",
+    "DOUBLE": "f8",
+}
+_LONGEST_HEADER = 200  # lines
+_BLOCK = 2**22  # bytes that are unpacked at a time
+
+
+def open_metaimage(path: Path, dataset: str | None) -> Stored:
+    header = {}
+    with path.open("rb") as file:
+        for _ in range(_LONGEST_HEADER):
+            key, _, value = file.readline(4096).decode("utf-8-sig", "replace").partition("=")
+            header[key.strip()] = value.strip()
+            if "ElementDataFile" in header:
+                break
+        start = file.tell()
+
+    def numbers(*keys: str) -> list[float]:
+        return [float(word.replace(",", ".")) for word in next((header[k] for k in keys if k in header), "").split()]
+
+    def says(*keys: str) -> bool:
+        return any(header.get(key, "").lower() == "true" for key in keys)
+
+    shape = tuple(int(count) for count in numbers("DimSize")[::-1])
+    kind = _TYPES.get(header.get("ElementType", "")[4:])
+    if len(shape) != 3 or kind is None or numbers("ElementNumberOfChannels") > [1] or "ElementDataFile" not in header:
+        raise ValueError(f"{path} is cut off, or is not a MetaImage of one stack of grey images")
+    require_size(path, *shape)
+    if numbers("TransformMatrix", "Orientation", "Rotation") not in ([], np.eye(3).ravel().tolist()):
+        raise ValueError(f"{path} has a TransformMatrix other than the identity, which is not supported")
+    dtype = np.dtype((">" if says("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<") + kind)
+    source = path
+    if header["ElementDataFile"].upper() != "LOCAL":
+        source = path.parent / header["ElementDataFile"]
+        start = int(header.get("HeaderSize", 0))
+        start = source.stat().st_size - math.prod(shape) * dtype.itemsize if start < 0 else start
+    images = _unpacked(source, start, dtype, shape) if says("CompressedData") else Raw(source, dtype, start, shape)
+    across, along = (numbers("ElementSpacing") or [1, 1])[:2]
+    left, bottom = (numbers("Offset", "Origin", "Position") or [0, 0])[:2]
+    if not (0 < across < math.inf and 0 < along < math.inf and math.isfinite(left + bottom)):
+        raise ValueError(f"{path} has an ElementSpacing or an Offset that cannot be used")
+    return Stored(
+        images, "MetaImage", instrument=Instrument(METRES["mm"], pitch=(across, along), corner=(left, bottom))
+    )
+
+
+def _unpacked(path: Path, start: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    """In a temporary file, since a stream cannot be read from the middle."""
+    size = math.prod(shape) * dtype.itemsize
+    stream = zlib.decompressobj()
+    with path.open("rb") as packed, tempfile.TemporaryFile() as file:
+        packed.seek(start)
+        while file.tell() < size:
+            block = stream.unconsumed_tail or packed.read(_BLOCK)
+            if not file.write(stream.decompress(block, _BLOCK)) and not block:
+                raise ValueError(f"{path} is cut off")
+        file.flush()
+        return np.memmap(file, dtype, "r", shape=shape)

@@ -1,0 +1,235 @@
+"""The starting geometry, from the scan's own file and the flags that override it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geograd.adapters.astra.conventions import read_views
+from geograd.arrays import finite_host, positive_number
+from geograd.files.geometry import beam_of, read_angles, read_vectors, to_radians
+from geograd.files.instrument import METRES, Instrument
+from geograd.files.rtk import read_rtk
+from geograd.files.scan import Scan
+from geograd.files.stored import warn
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.misalignments import misalign
+
+# The mirror of the world that puts each right.
+FLIPS = {"none": (1, 1, 1), "rows": (1, 1, -1), "columns": (-1, 1, 1), "both": (-1, 1, -1)}
+CHOICES = {"flip": tuple(FLIPS), "beam": ("cone", "parallel"), "angle_unit": ("deg", "rad"), "unit": tuple(METRES)}
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """Each field is a flag of the command line. Angles are in degrees."""
+
+    sod: float | None = None
+    sdd: float | None = None
+    pitch: tuple[float, float] | None = None
+    unit: str | None = None
+    arc: float | None = None
+    endpoint: bool = False
+    angles: Path | None = None
+    angle_unit: str | None = None
+    reverse: bool = False
+    vectors: Path | None = None
+    beam: str | None = None
+    flip: str | None = None
+    tilt_axis: float | None = None
+    lean: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise ValueError(
+                    f"--{name.replace('_', '-')} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
+                )
+        for name in ("sod", "sdd", "arc", "pitch"):
+            for number in np.ravel(np.array(getattr(self, name), object)):
+                if number is not None:
+                    positive_number(name, number)
+        for name in ("tilt_axis", "lean"):
+            finite_host(name, getattr(self, name) or 0)
+        if self.endpoint and self.arc is None:
+            raise ValueError("--endpoint goes with --arc")
+        if sum(source is not None for source in (self.arc, self.angles, self.vectors)) > 1:
+            raise ValueError("give only one of --arc, --angles and --vectors")
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal:
+    views: Views
+    grid: Grid  # that fills their field
+    description: str
+    orientation: str
+    metres: float | None  # in the unit of length
+
+
+def nominal_geometry(scan: Scan, given: Overrides) -> Nominal:
+    instrument = _overridden(scan, given)
+    is_whole = given.vectors is not None or (instrument.vectors is not None and not (given.arc or given.angles))
+    proj_geom, description = (_from_vectors if is_whole else _from_circle)(scan, given, instrument)
+    _, rows, cols = scan.raw.uncropped
+    views, ndim = read_views({**proj_geom, "DetectorRowCount": rows, "DetectorColCount": cols, "DetectorCount": cols})
+    if ndim == 2 and (instrument.roll or instrument.lean):
+        raise ValueError("--tilt-axis and --lean are for a stack of images, not a sinogram")
+    if not is_whole:
+        turns = {"detector_roll": instrument.roll, "axis_tilt": instrument.lean}
+        views = misalign(
+            views, Orbit.of(views), {name: np.full((len(views), 1), turn) for name, turn in turns.items() if turn}
+        )
+        if instrument.shifts is not None:
+            views = views.with_images_shifted(
+                np.broadcast_to(instrument.shifts, (scan.raw.uncropped[0], 2))[scan.raw.window[0]]
+            )
+    views = views.with_vectors(views.vectors * FLIPS[instrument.flip or "none"]).cropped(
+        scan.raw.window[1], scan.raw.window[2]
+    )
+    return Nominal(
+        views, _filling(views, ndim), description, _orientation(instrument.flip, is_whole), instrument.metres
+    )
+
+
+def _overridden(scan: Scan, given: Overrides) -> Instrument:
+    own = scan.stored.instrument
+    if scan.reading.horizontal_axis:  # which says where the axis lies, and swaps what the file says of the images
+        shifts = None if own.shifts is None else own.shifts[..., ::-1]
+        own = replace(own, roll=0, pitch=own.pitch and own.pitch[::-1], shifts=shifts, flip=None, axis=None)
+    if given.beam == "parallel" and own.sod and own.sdd and own.pitch and not (given.sod or given.sdd):
+        own = replace(
+            own, sod=None, sdd=None, pitch=(own.pitch[0] * own.sod / own.sdd, own.pitch[1] * own.sod / own.sdd)
+        )
+    # Where the file has only its pixel's size as the unit, a pitch from the user is in some other.
+    metres = None if given.pitch and own.pitch is None and own.vectors is None else own.metres
+    if given.unit and own.pitch and own.metres:
+        scale = own.metres / METRES[given.unit]
+        pitch = own.pitch[0] * scale, own.pitch[1] * scale
+        own = replace(own, sod=own.sod and own.sod * scale, sdd=own.sdd and own.sdd * scale, pitch=pitch)
+    return replace(
+        own,
+        metres=METRES[given.unit] if given.unit else metres,
+        sod=given.sod or own.sod,
+        sdd=given.sdd or own.sdd,
+        pitch=given.pitch or own.pitch,
+        sense=-own.sense if given.reverse else own.sense,
+        flip=given.flip or (None if given.vectors else own.flip),
+        roll=own.roll if given.tilt_axis is None else -np.radians(given.tilt_axis),
+        lean=own.lean if given.lean is None else np.radians(given.lean),
+    )
+
+
+def _orientation(flip: str | None, is_whole: bool) -> str:
+    if flip is None and not is_whole:
+        return "z rises with the row. If the top row is stored first, the volume is a mirror image: add --flip rows"
+    return {
+        "rows": "the top row is first, so z falls with the row",
+        "columns": "the columns are flipped, and z rises with the row",
+        "both": "the top row is first and the columns are flipped, so z falls with the row",
+    }.get(flip or "", "as the vectors place them" if is_whole else "not flipped: z rises with the row")
+
+
+def _filling(views: Views, ndim: int) -> Grid:
+    orbit = Orbit.of(views)
+    turning = int(orbit.across_rows)
+    heights = orbit.pivots(views)[:, 2]
+    sizes = orbit.pixel_size(views)
+    counts = (views.cols, views.rows)
+    across = counts[turning] + 2 * round(abs(orbit.axis_pixel(views)))
+    along = round((counts[1 - turning] * sizes[1 - turning] + np.ptp(heights)) / sizes[turning])
+    shape = (max(along, 1) if orbit.axis[2] == 1 else across, across, across)
+    centre = np.round(orbit.pivots(views).mean(axis=0) / sizes[turning]) * sizes[turning] + 0.0
+    return Grid(shape[-ndim:], sizes[turning], centre[:ndim])
+
+
+def _from_circle(scan: Scan, given: Overrides, instrument: Instrument) -> tuple[dict[str, Any], str]:
+    sod, sdd = instrument.sod, instrument.sdd
+    cone = sod is not None or sdd is not None
+    if given.beam not in (None, "cone" if cone else "parallel"):
+        raise ValueError(
+            f"--beam {given.beam} contradicts the distances: a cone has --sod and --sdd, a parallel beam neither"
+        )
+    across, along = instrument.pitch or (1.0, 1.0)
+    proj_geom: dict[str, Any] = {
+        "type": (("parallel3d", "cone"), ("parallel", "fanflat"))[scan.is_sinogram][cone],
+        "DetectorWidth": across,
+        "DetectorSpacingX": across,
+        "DetectorSpacingY": along,
+    }
+    beam = "parallel beam"
+    if cone:
+        if sod is None or sdd is None or instrument.pitch is None:
+            raise ValueError("a cone or fan beam needs all of --sod, --sdd and --pitch")
+        if sdd < sod:
+            raise ValueError(f"--sdd ({sdd:g}) is measured from the source, so it cannot be below --sod ({sod:g})")
+        proj_geom |= {"DistanceOriginSource": sod, "DistanceOriginDetector": sdd - sod}
+        beam = f"{'fan' if scan.is_sinogram else 'cone'} beam, source to axis {sod:g}, to detector {sdd:g}"
+    angles, origin = _angles(scan, given)
+    proj_geom["ProjectionAngles"] = angles = instrument.sense * _of_views(angles, "angles", origin, scan)
+    first, last = np.degrees(angles[[0, -1]]) + 0.0
+    pitch = f"{across:g}" if across == along else f"{across:g} by {along:g}"
+    turns = (("rolled", instrument.roll), ("axis leaning", instrument.lean))
+    turned = "".join(f"; {name} by {np.degrees(turn):.4g}°" for name, turn in turns if turn)
+    return proj_geom, f"{beam}, pitch {pitch}; {first:g}° to {last:g}° ({origin}){turned}"
+
+
+def _angles(scan: Scan, given: Overrides) -> tuple[np.ndarray, str]:
+    stored = scan.stored
+    if given.arc is not None:
+        steps = np.arange(scan.shape[0]) if stored.steps is None else stored.steps[scan.raw.window[0]].astype(int)
+        steps = steps - steps[0]
+        if lost := steps[-1] + 1 - len(steps):
+            after = scan.raw.window[0][int(np.argmax(np.diff(steps) > 1))]
+            warn(
+                f"the numbers of the files in {scan.name} have a gap after view {after}. "
+                f"{lost} are taken as missing, and the rest keep their places on the arc; otherwise give --angles"
+            )
+        return np.radians(np.linspace(0, given.arc, steps[-1] + 1, endpoint=given.endpoint))[steps], "--arc"
+    if (listed := given.angles or stored.angles_beside) is not None:
+        return read_angles(Path(listed), given.angle_unit), str(listed)
+    if stored.angles is None:
+        raise ValueError(f"{scan.name} has no angles; give --arc, --angles or --vectors")
+    return to_radians(stored.angles, given.angle_unit, scan.name, stored.angle_unit, stored.customary_unit), scan.name
+
+
+def _from_vectors(scan: Scan, given: Overrides, instrument: Instrument) -> tuple[dict[str, Any], str]:
+    origin = str(given.vectors or scan.name)
+    is_rtk = given.vectors is None or Path(given.vectors).suffix.lower() == ".xml"
+    if given.sod or given.sdd or given.reverse or given.tilt_axis or given.lean or (given.pitch and not is_rtk):
+        raise ValueError(f"{origin} is the whole geometry, so it goes with no distance, pitch, tilt or --reverse")
+    if is_rtk:
+        numbers = read_rtk(Path(given.vectors)) if given.vectors else np.array(instrument.vectors)
+        if instrument.pitch is None:
+            raise ValueError(f"{origin} does not say how large the pixels are; give --pitch, in millimetres")
+        pitch = np.array(instrument.pitch)
+        middle = (
+            np.zeros(2)
+            if instrument.corner is None
+            else instrument.corner + pitch * (np.array(scan.raw.uncropped[:0:-1]) - 1) / 2
+        )
+        views = Views(numbers[:, :12], 1, 1, True, numbers[:, 12] if numbers.shape[1] > 12 else None)
+        views = views.centred_on(*middle)
+        views = views.with_detector(u=pitch[0] * views.u, v=pitch[1] * views.v)
+        numbers[:, :12] = views.vectors.reshape(-1, 12)
+        beam = "cone"
+    else:
+        table = read_vectors(Path(origin))
+        numbers = table.numbers
+        if numbers.shape[1] == 6 and scan.shape[1] > 1:
+            raise ValueError(f"{origin} has 2D vectors, but the scan has {scan.shape[1]} rows")
+        beam = "cone" if numbers.shape[1] == 13 else given.beam or beam_of(table, scan.shape[2], origin)
+    kinds = {6: ("parallel_vec", "fanflat_vec"), 12: ("parallel3d_vec", "cone_vec"), 13: ("", "cyl_cone_vec")}
+    kind = kinds[numbers.shape[1]][beam == "cone"]
+    return {"type": kind, "Vectors": _of_views(numbers, "lines of vectors", origin, scan)}, f"{kind} ({origin})"
+
+
+def _of_views(rows: np.ndarray, what: str, origin: str, scan: Scan) -> np.ndarray:
+    """From rows for the views that are read, or for all that are stored."""
+    if len(rows) == scan.raw.uncropped[0]:
+        return rows[scan.raw.window[0]]
+    if len(rows) != scan.shape[0]:
+        raise ValueError(f"{origin} has {len(rows)} {what}, but the scan has {scan.shape[0]} views")
+    return rows

@@ -1,0 +1,51 @@
+"""NumPy's .npy and .npz files."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geograd.files.stored import Frames, Raw, Stored, choose_array
+
+
+def open_npy(path: Path, dataset: str | None) -> Stored:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    return Stored(Raw(path, array.dtype, array.offset, array.shape, not array.flags.c_contiguous), "NumPy array")
+
+
+def open_npz(path: Path, dataset: str | None) -> Stored:
+    archive = zipfile.ZipFile(path)
+    arrays = {name[:-4]: _member(archive, name) for name in archive.namelist() if name.endswith(".npy")}
+    flats, darks, angles = (
+        next((name for name in names if name in arrays), "")
+        for names in (("flat", "flats", "data_white"), ("dark", "darks", "data_dark"), ("angles", "theta"))
+    )
+    name = choose_array({key: array for key, array in arrays.items() if key not in (flats, darks)}, dataset, path)
+    listed = np.asarray(arrays[angles][:], float).ravel() if angles else None
+    return Stored(arrays[name], f"array {name!r}", arrays.get(flats), arrays.get(darks), listed)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> Any:
+    """An array that is unpacked as it is read; `numpy.load` would unpack it whole."""
+    stream = archive.open(name)
+    header = np.lib.format
+    version = header.read_magic(stream)
+    shape, fortran, dtype = (header.read_array_header_1_0 if version == (1, 0) else header.read_array_header_2_0)(
+        stream
+    )
+    if dtype.hasobject:
+        return np.empty((), object)
+    if fortran or len(shape) < 3:
+        return np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C")
+    start = stream.tell()
+    size = math.prod(shape[1:]) * dtype.itemsize
+
+    def read(index: int) -> np.ndarray:
+        stream.seek(start + index * size)
+        return np.frombuffer(stream.read(size), dtype).reshape(shape[1:])
+
+    return Frames(shape, dtype, read)

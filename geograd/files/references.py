@@ -1,0 +1,69 @@
+"""Flat and dark fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geograd.files.arrangement import Arranged
+from geograd.files.opening import open_stored
+from geograd.files.stored import Stored, warn
+
+_LOST = 0.3  # of the brightest flat's mean, below which a frame was lost, or taken with the shutter closed
+_MOST_TIMES = 64  # at which flats are kept apart; more are pooled with their neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Mean images, each at its place among the views. Between them the beam is taken to drift evenly."""
+
+    images: np.ndarray
+    places: np.ndarray
+
+    def at(self, views: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """It broadcasts to these views."""
+        images = self.images[:, rows]
+        if len(images) == 1:
+            return images
+        index = np.interp(views, self.places, np.arange(len(images)))
+        before = np.minimum(index.astype(int), len(images) - 2)
+        share = (index - before).astype(np.float32)[:, None, None]
+        return images[before] + share * (images[before + 1] - images[before])
+
+
+def read_reference(kind: str, path: str | None, stored: Stored, scan: Arranged, arrange: Any) -> Reference | None:
+    """`kind` is "flat" or "dark". They are at `path`, or else the scan's own. `arrange` takes a name and frames."""
+    frames = getattr(stored, f"{kind}s")
+    if path is not None:
+        other = open_stored(path)
+        frames = getattr(other, f"{kind}s")
+        if frames is None and (other.images is None or (other.angles is not None and np.ptp(other.angles) > 0)):
+            raise ValueError(f"{path} holds no {kind}s" + ", only a scan's projections" * (other.images is not None))
+        frames = other.images if frames is None else frames
+    if frames is None or 0 in frames.shape:
+        return None
+    origin = path or f"the {kind} field in {scan.name}"
+    arranged = arrange(origin, frames)
+    if arranged.uncropped[1:] != scan.uncropped[1:]:
+        raise ValueError(
+            f"{origin} has shape {frames.shape}, but needs images of {scan.uncropped[1:]}, ordered as --axes says"
+        )
+    count = arranged.shape[0]
+    places = stored.flat_places if kind == "flat" and path is None else None
+    places = np.zeros(count) if places is None or len(places) != count else places - scan.window[0].start
+    kept = np.arange(count)
+    if kind == "flat" and count > 1:
+        means = np.array([np.nanmean(arranged.read(slice(frame, frame + 1))) for frame in kept])
+        if means.max() > 0 and (means < _LOST * means.max()).any():
+            kept = np.flatnonzero(means >= _LOST * means.max())
+            warn(f"{count - len(kept)} of the {count} frames of {origin} are dark, and are left out")
+    times = np.unique(places[kept])
+    groups = [kept[np.isin(places[kept], near)] for near in np.array_split(times, min(len(times), _MOST_TIMES))]
+    images = np.empty((len(groups), *arranged.shape[1:]), np.float32)
+    for image, group in zip(images, groups, strict=True):
+        image[:] = sum(arranged.read(slice(frame, frame + 1))[0].astype(float) for frame in group) / len(group)
+    if not np.isfinite(images).all():
+        raise ValueError(f"{origin} contains NaN or infinity")
+    return Reference(images, np.array([places[group].mean() for group in groups]))

@@ -1,0 +1,102 @@
+"""A scan with one image per file: which files are its views, and in what order."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from geograd.files.images import is_our_own, open_image, read_layout
+from geograd.files.stored import MOST_VIEWS, Frames, Stored, blaming
+
+# A dash is a sign only where it cannot be a separator, as in tilt_-60.
+_WHOLE = re.compile(r"((?:(?<![^_ ])[+-])?\d+)", re.ASCII)
+_DECIMAL = re.compile(r"((?:(?<![^_ ])[+-])?\d+(?:\.\d+)?)", re.ASCII)
+_MOSTLY = 0.8  # of the steps between the files' numbers, which must be equal for a longer one to be a gap
+_CHOOSE = "choose one with a quoted pattern like 'scan/proj_*.tif'"
+
+
+def open_series(paths: Sequence[Path], name: str) -> Stored:
+    """In natural order."""
+    paths = _one_series(paths, name)
+    if len(paths) > MOST_VIEWS:
+        raise ValueError(f"{name} has {len(paths)} images, past the limit of {MOST_VIEWS} views")
+    paths, by_value = (sorted(paths, key=partial(_sort_key, number)) for number in (_WHOLE, _DECIMAL))
+    if paths != by_value:
+        one, other = next((a, b) for a, b in zip(paths, by_value, strict=True) if a != b)
+        raise ValueError(
+            f"{name}: {one.name} or {other.name} may come first, as a point may be a decimal one; number the files"
+        )
+    steps = _steps(paths, name)
+    layouts = [read_layout(path) for path in paths]
+    for path, (shape, dtype) in zip(paths, layouts, strict=True):
+        if len(shape) != 2:
+            raise ValueError(f"{path} holds {shape[0]} images; in a folder, each file must hold one")
+        if (shape, dtype) != layouts[0]:
+            sizes = [f"{rows} x {cols} of {kind}" for (rows, cols), kind in ((shape, dtype), layouts[0])]
+            raise ValueError(
+                f"the images are of mixed sizes or types: {path} is {sizes[0]}, but {paths[0].name} is {sizes[1]}"
+            )
+
+    shape, dtype = layouts[0]
+    with blaming(paths[0]):
+        is_negative = open_image(paths[0]).is_negative
+    images = Frames((len(paths), *shape), dtype, lambda index: _Image(paths[index]))
+    description = f"{len(paths)} images, {paths[0].name} to {paths[-1].name}"
+    return Stored(images, description, steps=steps, is_negative=is_negative)
+
+
+class _Image:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        with blaming(self._path):
+            return open_image(self._path, one_view=True).images[index]
+
+
+def _one_series(paths: Sequence[Path], name: str) -> list[Path]:
+    """Flats and darks often share the folder, and must not pass for views."""
+    groups = defaultdict(list)
+    for path in paths:
+        groups[_DECIMAL.sub("#", path.stem.lower()) + path.suffix.lower()[:4]].append(path)
+    series = [group for group in groups.values() if len(groups) == 1 or not is_our_own(group[0])]
+    if not series:
+        raise ValueError(f"{name} has no TIFF or PNG images")
+    if len(series) > 1:
+        first, second = sorted(min(group).name for group in series)[:2]
+        raise ValueError(f"{name} holds more than one series of images, such as {first} and {second}; {_CHOOSE}")
+    return series[0]
+
+
+def _steps(paths: list[Path], name: str) -> np.ndarray | None:
+    """From the first file to each, if their numbers are even but for gaps."""
+    fields = np.array([_sort_key(_DECIMAL, path)[1::2] for path in paths], float)
+    varying = [field for field in fields.T if np.ptp(field) > 0]
+    counters = [field for field in varying if (np.diff(field) > 0).all()]
+    if varying and not counters:
+        # The last number may be a clock's seconds, or the end of a long count, which also start again.
+        last = varying[-1]
+        again = int(np.argmax(np.diff(last) <= 0)) + 1
+        if (
+            last[again] == last[0]
+            and last[again - 1] not in (59, 99, 999, 9999)
+            and len(set(np.diff(last[:again]))) < 2
+        ):
+            raise ValueError(
+                f"{name} holds more than one series of images: {paths[again].name} starts another; {_CHOOSE}"
+            )
+    if len(paths) < 3 or not counters:
+        return None
+    gaps = np.diff(counters[0]) / np.median(np.diff(counters[0]))
+    is_even = np.allclose(gaps, np.round(gaps)) and _MOSTLY <= np.mean(np.isclose(gaps, 1)) < 1
+    return np.append(0, np.cumsum(np.round(gaps))) if is_even and gaps.sum() < 2 * len(paths) else None
+
+
+def _sort_key(number: re.Pattern[str], path: Path) -> list[str | Decimal]:
+    return [Decimal(part) if position % 2 else part for position, part in enumerate(number.split(path.stem.lower()))]

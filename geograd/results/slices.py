@@ -1,0 +1,105 @@
+"""The slices that a report shows, before and after the calibration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, uniform_filter
+
+from geograd.geometry import Grid, Orbit
+from geograd.results.imaging import Imaging
+from geograd.results.record import ScanRecord
+
+_MOST_PIXELS = 768  # across a slice
+_CLOSE_UP = (24, 64)  # the least and most pixels across it: few enough to tell one from the next
+_LIMITED_ARC = 0.9 * np.pi  # below which only a slice along the axis is sharp
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    grid: Grid
+    axes: tuple[int, int]  # of space, across and up the picture
+    before: np.ndarray
+    after: np.ndarray
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """The left, right, bottom and top."""
+        low, high = (np.take(self.grid.centre + side * self.grid.extent / 2, self.axes) for side in (-1, 1))
+        return low[0], high[0], low[1], high[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    across: Comparison
+    along: Comparison | None  # the axis, if there are enough rows
+    close_up: Comparison
+    is_binned: bool  # whether the close-up had to do without the full resolution
+
+    @classmethod
+    def of(cls, record: ScanRecord, imaging: Imaging) -> Slices:
+        def compare(grid: Grid, axes: tuple[int, int]) -> Comparison:
+            before, after = (imaging.fdk(views, grid) for views in (record.nominal, record.views))
+            return Comparison(grid, axes, _plane(before, axes), _plane(after, axes))
+
+        whole = record.grid
+        orbit = Orbit.of(record.views)
+        centre = np.array(whole.centre)
+        if whole.ndim == 3:
+            centre[2] = _busiest_height(record, orbit, imaging)
+        sharpest = across = compare(_slice_grid(whole, (0, 1), centre), (0, 1))
+        along = None
+        if whole.ndim == 3 and whole.shape[0] >= _CLOSE_UP[0] // 2:
+            along = compare(_slice_grid(whole, (0, 2), np.array(whole.centre)), (0, 2))
+            sharpest = along if np.ptp(orbit.azimuth) < _LIMITED_ARC else across
+        grid = _close_up_grid(sharpest, float(orbit.pixel_size(record.views).min()))
+        before, after = (imaging.unbinned_fdk(views, grid) for views in (record.nominal, record.views))
+        if before is None or after is None:
+            return cls(across, along, compare(grid, sharpest.axes), True)
+        axes = sharpest.axes
+        return cls(across, along, Comparison(grid, axes, _plane(before, axes), _plane(after, axes)), False)
+
+
+def _plane(volume: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
+    return volume[:, 0] if axes[1] == 2 else volume.reshape(volume.shape[-2:])
+
+
+def _slice_grid(whole: Grid, axes: tuple[int, int], centre: np.ndarray) -> Grid:
+    is_shown = np.isin(np.arange(whole.ndim), axes)
+    counts = np.where(is_shown, np.minimum(whole.shape[::-1], _MOST_PIXELS), 1)
+    return Grid(counts[::-1], np.where(is_shown, whole.extent / counts, whole.spacing), centre)
+
+
+def _close_up_grid(wide: Comparison, pixel: float) -> Grid:
+    """Where the calibrated slice has the most detail."""
+    grid = wide.grid
+    axes = list(wide.axes)
+    side = np.clip(grid.extent[axes].max() / 4, *np.multiply(_CLOSE_UP, pixel))
+    lengths = np.minimum(side, grid.extent[axes])
+    detail = np.abs(gaussian_filter(wide.after, 1) - gaussian_filter(wide.after, 2.5))
+    # The rim of the field of view has streaks, which are no detail.
+    detail *= np.outer(*(np.hanning(count + 2)[1:-1] ** 0.5 for count in detail.shape))
+    size = np.maximum(lengths / np.take(grid.spacing, axes), 1).astype(int)
+    peak = np.unravel_index(np.argmax(uniform_filter(detail, size[::-1], mode="constant")), detail.shape)[::-1]
+    centre = np.array(grid.centre)
+    room = (grid.extent[axes] - lengths) / 2
+    places = [grid.coordinates(axis)[index] for axis, index in zip(axes, peak, strict=True)]
+    centre[axes] = np.clip(places, centre[axes] - room, centre[axes] + room)
+    counts = np.ones(grid.ndim, int)
+    counts[axes] = np.maximum(lengths // pixel, 1)
+    return Grid(counts[::-1], pixel, centre)
+
+
+def _busiest_height(record: ScanRecord, orbit: Orbit, imaging: Imaging) -> float:
+    """That of the user's slice in which the views differ most from one another."""
+    images = imaging.images
+    height = record.grid.centre[2]
+    if orbit.axis[2] == 1 and not orbit.across_rows and len(images.rows) > 2:
+        sample = images.values[:: 1 + len(images.values) // 24]
+        change = np.diff(gaussian_filter(sample, (0, 1, 1)), axis=2).std(axis=0).mean(axis=1)
+        row = images.rows[np.argmax(change * np.hanning(len(change)))]  # FDK is best near the middle
+        rise = np.sign(record.views.v[0, 2]) * orbit.pixel_size(record.views)[1]
+        height = np.median(orbit.pivots(record.views)[:, 2]) + row * rise
+    levels = record.grid.coordinates(2)
+    return float(levels[np.argmin(np.abs(levels - height))])
