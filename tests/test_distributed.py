@@ -99,8 +99,10 @@ def test_the_command_line(mpiexec, alone, tmp_path):
     assert_same_geometry(tmp_path / "out/calibration.json", alone)
 
     spoiled = alone[0].stack.copy()
-    spoiled[29, 3, 3] = np.nan
+    spoiled[29, 2:9, 2:9] = np.nan
     np.save(tmp_path / "scan.npy", spoiled)
     done = mpiexec("-m", "geograd", "calibrate", "scan.npy", *FLAGS, "--out", "again")
     assert done.returncode != 0
-    assert done.stderr.strip() == "geograd: error: rank 1: scan.npy contains NaN, first in view 29"
+    assert done.stderr.strip() == (
+        "geograd: error: rank 1: scan.npy contains NaN in patches, first in view 29; see --crop and --exclude"
+    )

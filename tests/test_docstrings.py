@@ -66,7 +66,7 @@ def test_the_manual_is_complete(name):
     if inspect.isfunction(public):
         assert re.search(r"Parameters\n *-+\n.*Returns\n *-+\n.*Raises\n *-+\n", public.__doc__, re.S)
     if not name.endswith((*NEVER_CONSTRUCTED, "Warning", "Plugin")):
-        described = ", ".join(re.findall(r"^ *([\w, ]+) : ", public.__doc__, re.M)).split(", ")
+        described = ", ".join(re.findall(r"^ *\**([\w, ]+) : ", public.__doc__, re.M)).split(", ")
         assert set(inspect.signature(public).parameters) <= set(described)
 
 

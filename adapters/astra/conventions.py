@@ -74,7 +74,7 @@ def to_stack(projections: Array, ndim: int) -> Array:
 
 
 def from_stack(stack: Array, ndim: int) -> Array:
-    return rearranged(stack, (0, 2) if ndim == 2 else (1, 0, 2))
+    return rearranged(stack, (*((0, 2) if ndim == 2 else (1, 0, 2)), *range(3, stack.ndim)))
 
 
 def read_views(proj_geom: AstraDict) -> tuple[Views, int]:

@@ -54,7 +54,7 @@ def unit_named_in(text: str) -> str | None:
 def to_radians(
     angles: np.ndarray, unit: str | None, origin: str, named: str | None = None, customary: str | None = None
 ) -> np.ndarray:
-    """Without the user's `unit`, it is the one that the file has `named`, or that the span shows, or the `customary`."""
+    """Without the user's `unit`, it is the one that the file `named`, or that the span shows, or the `customary`."""
     if not angles.size or not np.isfinite(angles).all():
         raise ValueError(f"the angles in {origin} are missing, or contain NaN or infinity")
     span = float(np.ptp(angles))

@@ -23,6 +23,7 @@ class Instrument:
     lean: float = 0  # as axis_tilt
     shifts: np.ndarray | None = None  # (2,) or (views, 2) columns and rows by which the images lie off the middle
     axis: tuple[str, float] | None = None  # the vendor's own offset of the axis: its name, and in columns
+    has_intensities: bool = False  # whether the format holds nothing else
     air: float | None = None  # the intensity without an object
     # The whole geometry: ASTRA's vectors to the point (0, 0) of a detector, with steps of length one.
     vectors: np.ndarray | None = None

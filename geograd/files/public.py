@@ -24,7 +24,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> tuple[Any, dict[s
     ----------
     path : path-like
         A header or the folder that holds it, a file, a folder of images, or a pattern.
-    **options
+    **options : optional
         The flags of ``geograd calibrate`` for reading and geometry, with underscores: for instance ``sod=100``,
         ``arc=360``, ``flat="flats.tif"``, ``flip="rows"`` or ``crop="10:500,:"``. They override the file.
         Views in `exclude` are dropped.

@@ -159,7 +159,7 @@ class Scan:
                 f"the {' and the '.join(ends)} image of {self.name} is unlike the rest. If flats or darks lie "
                 "among the views, choose the projections with --views, and give --flat and --dark"
             )
-        if reading.data or self.stored.instrument.air:
+        if reading.data or self.stored.instrument.has_intensities:
             self._about_border(self._sample.max(axis=0))
             return True
         return self._looks_raw()

@@ -75,6 +75,27 @@ def test_a_fault_that_is_not_free_is_named(name, value):
     assert f'Add "{name}" to `free`' in result.warnings[0]
 
 
+def test_a_roll_that_hides_behind_per_view_shifts_is_named():
+    scan = small_scan((60, 40, 48), False, 0.5, detector_shift=jitter(1, 1), detector_roll=0.06)
+    result = scan.calibrate(free="detector_shift", effort=0.5)
+    assert codes(result) == ["unfreed-parameter"]
+    assert 'Add "detector_roll" to `free`' in result.warnings[0]
+
+
+def test_cor_beside_per_view_shifts_is_not_called_undetermined():
+    scan = small_scan((60, 20, 40), False, 0.5, cor=2, detector_shift=jitter(1, 1))
+    result = scan.calibrate(**QUICK)
+    assert result.reliable
+    assert scan.error(result.proj_geom) < 0.1
+
+
+def test_object_shifts_do_not_drift_along_a_cone_beam():
+    scan = small_scan((40, 24, 32), object_shift=jitter(0.7, 0.7, 0.7))
+    found = scan.calibrate(effort=0.5).values["object_shift"] - scan.truth["object_shift"]
+    beam = scan.nominal.beam / np.linalg.norm(scan.nominal.beam, axis=1, keepdims=True)
+    assert abs(np.sum(found * beam, axis=1).mean()) < 0.1
+
+
 def test_auto_frees_what_is_off_and_nothing_else():
     scan = grain_scan((80, 32, 64), box=(0.9, 0.9, 0.3), cor=3, detector_shift=jitter(0.8, 0.8))
     result = scan.calibrate(free="auto")

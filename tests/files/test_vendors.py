@@ -123,6 +123,15 @@ def test_a_missing_image_leaves_the_rest_their_angles(tmp_path):
         np.testing.assert_array_equal(vectors_of(header), np.delete(whole, 6, 0))
 
 
+@pytest.mark.parametrize(("name", "key"), [("nikon", "WhiteLevel"), ("waygate", "FreeRay"), ("bruker", "Reference")])
+def test_a_scanners_images_are_intensities_even_with_no_air_in_view_or_in_the_header(tmp_path, name, key):
+    header = WRITERS[name](tmp_path)
+    header.write_text(header.read_text().replace(key, "Unknown"))
+    for path in tmp_path.glob("*.tif"):
+        tifffile.imwrite(path, np.random.default_rng(0).integers(900, 1100, (ROWS, COLS), "u2"))
+    assert np.abs(geograd.open_scan(header)[0]).max() < 0.3
+
+
 def test_options_override_the_header(tmp_path):
     views = read_views(geograd.open_scan(waygate(tmp_path), sod=50000, unit="um", arc=180)[1])[0]
     np.testing.assert_allclose([*views.source[0], views.beam[0, 1], views.u[0, 0]], [0, -50000, 0, 135000, 1500])

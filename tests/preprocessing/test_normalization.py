@@ -42,6 +42,20 @@ def test_the_grainy_top_of_an_interior_scan_is_not_the_air_of_raw_counts(rng):
     assert not found.looks_raw
 
 
+def test_air_is_found_under_noise_of_a_quarter_of_the_objects_height(rng):
+    values = long_body(rng, -48, (30, 24))
+    found = normalized(values + rng.normal(0, 0.15, values.shape))
+    assert found.has_air
+    assert found.gain > 0
+
+
+def test_a_view_that_lost_the_beam_is_bad_but_one_of_lower_flux_is_not(rng):
+    values = long_body(rng, -48, (30, 24))
+    values[11] = 6 + 3 * gaussian_filter(rng.normal(size=(24, 96)), 3)
+    values[40] += 6
+    assert np.flatnonzero(normalized(values).bad_views).tolist() == [11]
+
+
 def test_a_body_that_fills_every_view_has_no_air(rng):
     found = normalized(long_body(rng, -12, (150, 130)))
     assert not found.has_air

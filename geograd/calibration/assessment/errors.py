@@ -17,6 +17,7 @@ from geograd.numerics.linear_algebra import rms
 # The share of its distance from the focus fit that is put down to a result:
 _UNSURE_SHARE = 0.5  # tracks' shared unknowns; the joint fit, if the object is cut off or the data are `_NOISY`
 _SURE_SHARE = 0.15  # the joint fit otherwise, for shared unknowns
+_SURE_MOST = 2  # times its own error; a larger distance is the focus fit's fault
 _NOISY = 0.03  # the relative residual that noise leaves
 _TEXTURE = 0.05  # likewise; here the noise in the volume makes up half of a shared unknown's curvature
 _FEW_HALVES = 1.15  # widens a shared error from six halves towards Student's t
@@ -42,6 +43,7 @@ def with_bias(solution: Solution, point: np.ndarray, errors: np.ndarray) -> np.n
     unknowns = model.unknowns
     sets = unknowns.per_view_sets()
     is_shared = ~unknowns.mask(*sets)
+    most = np.full_like(errors, np.inf)
     if solution.choice.method == TRACKS:
         shares = is_shared * _UNSURE_SHARE
     elif solution.choice.method == JOINT and model.known is None:
@@ -50,6 +52,8 @@ def with_bias(solution: Solution, point: np.ndarray, errors: np.ndarray) -> np.n
         shares = is_shared * (_UNSURE_SHARE if noise > _NOISY else _SURE_SHARE)
         if not model.radiographs.is_whole_across(unknowns.orbit):
             shares[:] = _UNSURE_SHARE
+        elif noise <= _NOISY:
+            most = _SURE_MOST * errors
     else:
         return errors
     if solution.judge is None:
@@ -57,7 +61,7 @@ def with_bias(solution: Solution, point: np.ndarray, errors: np.ndarray) -> np.n
     gaps = point - least_motion(unknowns, solution.judge.focus.point, unknowns.prior_width())
     for members in sets:
         gaps[members] = rms(gaps[members])
-    return np.hypot(errors, shares * gaps * np.isfinite(unknowns.prior_width()))
+    return np.hypot(errors, np.minimum(shares * np.abs(gaps), most) * np.isfinite(unknowns.prior_width()))
 
 
 def image_error(solution: Solution, point: np.ndarray, errors: np.ndarray) -> float:

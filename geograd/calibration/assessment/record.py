@@ -29,12 +29,13 @@ from geograd.geometry.misalignments import KINDS
 from geograd.projector.resampling import affine_map
 from geograd.projector.splines import BASES, to_values
 from geograd.results.imaging import Imaging
-from geograd.results.notices import Notice
+from geograd.results.notices import HARMLESS, Notice
 from geograd.results.record import ScanRecord
 
 # Contrasts against the decoy, in standard errors:
 _SHARP = 2.0  # below this, nothing has come into focus
 _BEYOND_DOUBT = 15.0  # even a cone beam that turns the other way stays below this
+_GOOD_PREDICTION = 0.04  # a misfit that no other reading could clearly beat
 _FEWEST_CELLS = 30  # with which a lack of contrast means anything
 
 
@@ -67,8 +68,9 @@ def assess(request: Request, solution: Solution, report: Callable[[float], None]
         doubts += diagnosis.about_axis(model, fit)
         doubts += diagnosis.about_views(left_out)
         doubts += diagnosis.about_convergence(fit)
-        error = image_error(solution, estimate.point, estimate.errors)
-        doubts += list(diagnosis.about_open(unknowns, open_labels)) or diagnosis.about_precision(error)
+        doubts += diagnosis.about_open(unknowns, open_labels)
+        if all(doubt.code in HARMLESS for doubt in doubts):  # otherwise the errors mean little
+            doubts += diagnosis.about_precision(image_error(solution, estimate.point, estimate.errors))
     warnings = [*diagnosis.about_data(model.radiographs, model.pool.local.faults, request.remedies), *doubts]
     leaves_plane = any(len(KINDS[name].in_plane) < len(KINDS[name].components) for name in request.names)
     if unknowns.planar and request.grid.ndim == 3 and leaves_plane:
@@ -101,7 +103,9 @@ def _doubts(
     prediction = next(iter(predict(model, fit.point)), None)
     slips = list(diagnosis.about_direction(model, fit, request.remedies))
     is_confirmed = max(check.contrast, check.verdict.decoy_lead) >= CONFIRMED
-    if not slips and not is_confirmed:
+    # A smooth object can be predicted well from a wrong arc, but is then no sharper than the decoy.
+    is_likely = prediction is not None and prediction.misfit < _GOOD_PREDICTION and check.verdict.decoy_lead > _SHARP
+    if not (slips or is_confirmed or is_likely):
         slips = list(about_slips(model, check.model, fit.point, prediction, request.remedies))
     if slips:
         return slips

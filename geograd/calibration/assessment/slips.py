@@ -22,8 +22,7 @@ from geograd.results.notices import Notice
 _LOG = logging.getLogger(__name__)
 SLIPS = ("angles-in-degrees", "wrong-arc", "reversed-rotation", "images-sideways", "axes-swapped")
 
-_GOOD_PREDICTION = 0.04  # a misfit that no other reading could clearly beat
-_FAIR_PREDICTION = 0.2  # one that a true reading reaches, if a coarse level can tell at all
+_FAIR_PREDICTION = 0.2  # a misfit that a true reading reaches, if a coarse level can tell at all
 _FAR_BETTER = 0.55  # a ratio of misfits
 _NO_BETTER = 0.9
 _CLEARLY_SHARPER = 3.5  # standard errors
@@ -44,8 +43,6 @@ def about_slips(
     joint: JointModel, focus: FocusModel, point: np.ndarray, prediction: Prediction | None, remedies: Mapping[str, str]
 ) -> Iterator[Notice]:
     """A rival must be clearly sharper, or predict held-out views far better and be sharper too."""
-    if prediction is not None and prediction.misfit < _GOOD_PREDICTION:
-        return
     own = Rating(focus, point)
     names = list(dict.fromkeys(group.name for group in joint.unknowns.groups)) or ["cor"]
     found = []

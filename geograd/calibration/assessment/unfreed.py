@@ -20,7 +20,7 @@ from geograd.results.notices import Notice
 _LOG = logging.getLogger(__name__)
 _HARMFUL = 0.2  # pixels
 # For a shared and a per-view suspect:
-_UNDERRATED = {False: 5, True: 1.5}  # the factor by which the first order can fall short of the motion
+_UNDERRATED = {False: 10, True: 1.5}  # the factor by which the first order can fall short of the motion
 _SUSPICIOUS = {False: 2.5, True: 3.2}  # standard errors
 _SUPPORTED = 3.0  # standard errors by which the wider fit must be sharper, or predict better
 

@@ -42,6 +42,7 @@ def open_bruker(path: Path, dataset: str | None) -> Stored:
         flip="rows",
         shifts=np.array([0, rows / 2 - keys.number("Optical Axis (line)", rows / 2)]),
         axis=(alignment, settings["Reconstruction"].number(alignment)) if alignment else None,
+        has_intensities=True,
         air=keys.number("Reference Intensity", 0) or None,
     )
     shape = rows, keys.number("Number Of Columns")

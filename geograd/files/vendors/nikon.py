@@ -68,5 +68,6 @@ def _instrument(keys: Section) -> Instrument:
         lean=np.radians(lean),
         shifts=-np.array([keys.number("DetectorOffsetX", 0), keys.number("DetectorOffsetY", 0)]) / pitch,
         axis=axis,
+        has_intensities=True,
         air=keys.number("WhiteLevel", 0) or None,
     )

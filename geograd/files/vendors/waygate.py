@@ -34,6 +34,7 @@ def open_waygate(path: Path, dataset: str | None) -> Stored:
         flip="rows",
         shifts=np.array([0, keys.number("cy", (rows - 1) / 2) - (rows - 1) / 2]),
         axis=("cx", keys.number("cx") - (cols - 1) / 2) if "cx" in keys else None,
+        has_intensities=True,
         air=image.number("FreeRay", 0) or None,
     )
     stored, places = numbered_images(path, [path.stem], int(scan.number("StartImg", 1)), count, (rows, cols))

@@ -63,7 +63,7 @@ def open_zeiss(path: Path, dataset: str | None) -> Stored:
     voxel = streams.reals("ImageInfo/PixelSize")[0] * METRES["um"] / METRES["mm"]
     if not voxel > 0:
         raise ValueError(f"{path} has a PixelSize that is not positive")
-    instrument = Instrument(METRES["mm"], pitch=(voxel, voxel), sense=-1, flip="none")
+    instrument = Instrument(METRES["mm"], pitch=(voxel, voxel), sense=-1, flip="none", has_intensities=True)
     if streams.whole("ImageInfo/XrayGeometry", _CONE) == _CONE:
         sod, behind = (abs(streams.reals(f"ImageInfo/{part}toRADistance")[0]) for part in "SD")
         if not sod:
