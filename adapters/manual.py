@@ -140,6 +140,8 @@ _PARTS = {
             Sharpness on data that the fit did not use. `start_share` and `decoy_share` are those of the start
             and of a geometry with stretched angles, as shares of the result's; `start_lead` and `decoy_lead`
             say by how many standard errors the result is sharper. None with a known volume.
+        device : str or None
+            "cpu" or "cuda": where the work was done. None if a file does not say.
         unchanged : tuple of str
             The parameters that were kept at their start, since the data support no change.
     """,

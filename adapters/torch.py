@@ -5,14 +5,16 @@ CPU tensors go to the CPU kernels, and CUDA tensors to CuPy, both without a copy
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import AstraDict
 from geograd.adapters.manual import with_shared_text
-from geograd.arrays import Array, to_host
+from geograd.arrays import Array
 from geograd.geometry import Grid
 from geograd.optional import require
 from geograd.projector import rays as tracer
@@ -23,6 +25,7 @@ except ImportError:
     require("torch", "geograd.adapters.torch")
 
 __all__ = ["project", "project_views"]
+Tensors = tuple[torch.Tensor, ...]
 
 
 @with_shared_text
@@ -66,7 +69,7 @@ def project(
     4.0
     """
     _check(volume=volume, intercepts=intercepts, directions=directions)
-    return _ProjectRays.apply(volume, intercepts.to(volume.device), directions.to(volume.device), basis, grid)
+    return _project_rays(volume, intercepts.to(volume.device), directions.to(volume.device), basis, grid)[0]
 
 
 @with_shared_text
@@ -109,71 +112,151 @@ def project_views(
     _check(volume=volume, vectors=vectors)
     if not str(proj_geom.get("type")).endswith("_vec"):
         raise ValueError(f"proj_geom must be of a *_vec type, not {proj_geom.get('type')!r}; see astra.geom_2vec")
-    return _ProjectViews.apply(volume, vectors, proj_geom, vol_geom, basis)
+    return _ProjectViews.apply(volume, vectors, _Setting(proj_geom, vol_geom, basis))
+
+
+def _project_rays(
+    volume: torch.Tensor,
+    intercepts: torch.Tensor,
+    directions: torch.Tensor,
+    basis: str,
+    grid: Grid | None,
+    with_derivatives: bool = False,
+) -> Tensors:
+    """Under `vmap`, only the single tensors show whether they need derivatives, so each level asks again."""
+    needed = with_derivatives or (torch.is_grad_enabled() and (intercepts.requires_grad or directions.requires_grad))
+    return _ProjectRays.apply(volume, intercepts, directions, basis, grid, needed)[: 3 if with_derivatives else 1]
 
 
 class _ProjectRays(torch.autograd.Function):
+    """Gives the values and, since they come in the same pass and are small, their derivatives in the rays."""
+
     @staticmethod
     def forward(
-        ctx: Any,
         volume: torch.Tensor,
         intercepts: torch.Tensor,
         directions: torch.Tensor,
         basis: str,
         grid: Grid | None,
-    ) -> torch.Tensor:
+        with_derivatives: bool,
+    ) -> Tensors:
         with _beside(volume) as device:
             arrays = map(_array, (volume, intercepts, directions))
-            options = {"basis": basis, "device": device}
-            if any(ctx.needs_input_grad[1:3]):  # the derivatives come in the same pass, and are small
-                values, *derivatives = map(_tensor, tracer.ray_gradients(*arrays, grid=grid, **options))
-            else:
-                values = _tensor(tracer.project(*arrays, grid=grid, **options))
-                derivatives = []
-        ctx.save_for_backward(intercepts, directions, *derivatives)
-        ctx.options = options | {"grid": grid or Grid(tuple(volume.shape))}
-        return values.to(volume.dtype)
+            options: dict[str, Any] = {"basis": basis, "grid": grid, "device": device}
+            found = (
+                tracer.ray_gradients(*arrays, **options) if with_derivatives else [tracer.project(*arrays, **options)]
+            )
+            values, *derivatives = map(_tensor, found)
+        return values.to(volume.dtype), *derivatives
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        rays = ctx.saved_tensors[:2]
-        derivatives = ctx.saved_tensors[2:]
-        gradients: list[torch.Tensor | None] = [None] * 5
-        if ctx.needs_input_grad[0]:
-            with _beside(cotangent):
-                gradients[0] = _tensor(tracer.backproject(*map(_array, (cotangent, *rays)), **ctx.options))
-        for i, derivative in enumerate(derivatives):
-            gradients[1 + i] = (cotangent[..., None] * derivative).sum_to_size(rays[i].shape)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        volume, intercepts, directions, ctx.basis, grid, _ = inputs
+        ctx.grid = grid or Grid(tuple(volume.shape))
+        ctx.save_for_backward(intercepts, directions, *output[1:])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: torch.Tensor | None, *_: None) -> tuple[torch.Tensor | None, ...]:
+        def in_volume(cotangent: torch.Tensor, *rays: torch.Tensor) -> torch.Tensor:
+            with _beside(cotangent) as device:
+                arrays = map(_array, (cotangent, *rays))
+                return _tensor(tracer.backproject(*arrays, grid=ctx.grid, basis=ctx.basis, device=device))
+
+        def in_rays(cotangent: torch.Tensor, derivative: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+            return (cotangent[..., None] * derivative).sum_to_size(shape).clone()
+
+        gradients: list[torch.Tensor | None] = [None] * 6
+        if cotangent is not None:
+            saved = ctx.saved_tensors
+            if ctx.needs_input_grad[0]:
+                gradients[0] = _Gradient.apply(in_volume, ctx.grid.shape, cotangent, *saved[:2])
+            for i, (rays, derivative) in enumerate(zip(saved, saved[2:], strict=False)):
+                gradients[1 + i] = _Gradient.apply(
+                    partial(in_rays, shape=rays.shape), rays.shape, cotangent, derivative
+                )
         return tuple(gradients)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensors, int]:
+        return tuple(map(torch.stack, zip(*_one_by_one(_project_rays, info, in_dims, inputs), strict=True))), 0
 
 
 class _ProjectViews(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, volume: torch.Tensor, vectors: torch.Tensor, proj_geom: AstraDict, vol_geom: AstraDict, basis: str
-    ) -> torch.Tensor:
-        ctx.geometry = {**proj_geom, "Vectors": vectors.detach().cpu().double().numpy().copy()}, vol_geom
-        ctx.basis = basis
-        ctx.vector_device = vectors.device
-        ctx.save_for_backward(volume)
-        with _beside(volume) as device:
-            return _tensor(astra.project(_array(volume), *ctx.geometry, basis=basis, device=device)).to(volume.dtype)
+    def forward(volume: torch.Tensor, vectors: torch.Tensor, setting: _Setting) -> torch.Tensor:
+        return setting.run(astra.project, vectors, volume).to(volume.dtype)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        volume, vectors, ctx.setting = inputs
+        with torch.enable_grad():  # a copy, which the caller cannot change, but still part of the graph
+            ctx.save_for_backward(volume, vectors.clone())
+
+    @staticmethod
     def backward(ctx: Any, cotangent: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        gradients: list[torch.Tensor | None] = [None] * 5
-        with _beside(cotangent) as device:
-            options = {"basis": ctx.basis, "device": device}
-            if ctx.needs_input_grad[0]:
-                gradients[0] = _tensor(astra.backproject(_array(cotangent), *ctx.geometry, **options))
-            if ctx.needs_input_grad[1]:
-                gradient = astra.geometry_gradient(
-                    *map(_array, (*ctx.saved_tensors, cotangent)), *ctx.geometry, **options
-                )
-                gradients[1] = torch.from_numpy(to_host(gradient)).to(ctx.vector_device)
+        def in_volume(cotangent: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
+            return ctx.setting.run(astra.backproject, vectors, cotangent)
+
+        def in_vectors(cotangent: torch.Tensor, vectors: torch.Tensor, volume: torch.Tensor) -> torch.Tensor:
+            return ctx.setting.run(astra.geometry_gradient, vectors, volume, cotangent)
+
+        volume, vectors = ctx.saved_tensors
+        gradients: list[torch.Tensor | None] = [None] * 3
+        if ctx.needs_input_grad[0]:
+            gradients[0] = _Gradient.apply(in_volume, volume.shape, cotangent, vectors)
+        if ctx.needs_input_grad[1]:
+            gradients[1] = _Gradient.apply(in_vectors, vectors.shape, cotangent, vectors, volume).to(vectors.device)
         return tuple(gradients)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
+        return torch.stack(_one_by_one(_ProjectViews.apply, info, in_dims, inputs)), 0
+
+
+@dataclass(frozen=True)
+class _Setting:
+    proj_geom: AstraDict
+    vol_geom: AstraDict
+    basis: str
+
+    def run(self, function: Callable[..., Array], vectors: torch.Tensor, *tensors: torch.Tensor) -> torch.Tensor:
+        """One of the ASTRA adapter's functions."""
+        proj_geom = {**self.proj_geom, "Vectors": vectors.detach().cpu().double().numpy()}
+        with _beside(tensors[0]) as device:
+            return _tensor(function(*map(_array, tensors), proj_geom, self.vol_geom, basis=self.basis, device=device))
+
+
+class _Gradient(torch.autograd.Function):
+    """A step of a backward pass. Only inside a Function do the tensors of `torch.func` have memory to share."""
+
+    @staticmethod
+    def forward(
+        function: Callable[..., torch.Tensor], shape: tuple[int, ...], cotangent: torch.Tensor, *tensors: torch.Tensor
+    ) -> torch.Tensor:
+        if not cotangent.isfinite().all():  # loss scaling looks for its overflow in the gradients
+            return cotangent.new_full(shape, torch.nan)
+        return function(cotangent, *tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        """There is no second derivative to keep anything for."""
+
+    @staticmethod
+    def backward(ctx: Any, *_: torch.Tensor) -> None:
+        raise RuntimeError("geograd's projections have first derivatives only, so you cannot differentiate twice")
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
+        return torch.stack(_one_by_one(_Gradient.apply, info, in_dims, inputs)), 0
+
+
+def _one_by_one(
+    function: Callable[..., Any], info: Any, in_dims: tuple[Any, ...], inputs: tuple[Any, ...]
+) -> list[Any]:
+    pairs = list(zip(inputs, in_dims, strict=True))
+    batch = range(info.batch_size)
+    return [function(*(x.select(dim, i) if isinstance(dim, int) else x for x, dim in pairs)) for i in batch]
 
 
 def _check(**tensors: object) -> None:

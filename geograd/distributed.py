@@ -60,11 +60,15 @@ class Ranks:
         machine = import_module("mpi4py.MPI").Get_processor_name()
         cores = sorted(allowed_cores())
         places = self.allgather((machine, cores))
-        if isinstance(backend, CpuBackend):
-            backend.threads = min(backend.threads, max(1, len(cores) // places.count((machine, cores))))
-            return backend
-        earlier = sum(other == machine for other, _ in places[: self.rank])
-        return backend if pinned else cuda.CudaBackend(earlier % backend.xp.cuda.runtime.getDeviceCount())
+
+        def own_share() -> Backend:
+            if isinstance(backend, CpuBackend):
+                backend.threads = min(backend.threads, max(1, len(cores) // places.count((machine, cores))))
+                return backend
+            earlier = sum(other == machine for other, _ in places[: self.rank])
+            return backend if pinned else cuda.CudaBackend(earlier % backend.xp.cuda.runtime.getDeviceCount())
+
+        return self.run(own_share)
 
     def run_on_root(self, work: Callable[[Pool[Local]], T], local: Local) -> T | None:
         """Do `work` on rank 0, with a pool that the other ranks serve until it ends. `local` is each rank's own."""

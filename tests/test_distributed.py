@@ -22,15 +22,22 @@ import sys
 import numpy as np
 from mpi4py import MPI
 from geograd.adapters import astra
+from geograd.backends import CpuBackend
 from geograd.calibration.joint import projectors
 
 rank, fault, stack = MPI.COMM_WORLD.rank, sys.argv[1], np.load("scan.npy")
 given = astra.load("one.json")
 geometry = astra.conventions.write_views(given._record.nominal, 3), given.vol_geom
 own = stack[:9] if rank == 0 else stack[9:]
-if fault == "whole":  # what is not this rank's share must not be read
+if fault == "whole":  # what is not this rank's share must not be used
     own = stack
     own[slice(15, None) if rank == 0 else slice(15)] = np.nan
+if fault == "other scan":
+    own = np.roll(stack, rank, 2)
+if fault == "other geometry":
+    geometry[0]["Vectors"][:, 3] += rank
+if fault == "device" and rank == 1:
+    CpuBackend.activate = lambda _: 1 / 0
 if fault == "kernel" and rank == 1:
     projectors.view_projector = lambda *_: 1 / 0
 free = ["nonsense"] if fault == "argument" and rank == 1 else list(given.values)
@@ -72,12 +79,18 @@ def test_two_ranks_give_one_ranks_geometry(mpiexec, alone, tmp_path, split):
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"), [("argument", "unknown parameter 'nonsense'"), ("kernel", "division by zero")]
+    ("fault", "message"), [("argument", "unknown parameter 'nonsense'"), ("kernel", "by zero"), ("device", "by zero")]
 )
 def test_an_error_on_one_rank_ends_both_with_its_message(mpiexec, tmp_path, fault, message):
     mpiexec("-c", SCRIPT, fault)
     assert (tmp_path / "rank0.txt").read_text().startswith("rank 1: ")
     assert all(message in (tmp_path / f"rank{rank}.txt").read_text() for rank in (0, 1))
+
+
+@pytest.mark.parametrize(("fault", "what"), [("other scan", "projections"), ("other geometry", "geometries")])
+def test_ranks_that_are_given_different_scans_do_not_mix_them(mpiexec, tmp_path, fault, what):
+    mpiexec("-c", SCRIPT, fault)
+    assert all(f"the {what} on rank 1 and on rank 0" in (tmp_path / f"rank{rank}.txt").read_text() for rank in (0, 1))
 
 
 def test_two_ranks_focus_as_one_does(mpiexec, tmp_path):

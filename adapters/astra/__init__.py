@@ -1,7 +1,7 @@
 """geograd on ASTRA's own geometry dicts and array layouts. Only `CalibrationPlugin` needs ASTRA itself."""
 
 from geograd.adapters.astra.calibration import Calibration, calibrate, load
-from geograd.adapters.astra.handoff import prepare_fdk
+from geograd.adapters.astra.handoff import prepare_fdk, shift_projections
 from geograd.adapters.astra.linear_operator import OpTomo
 from geograd.adapters.astra.projection import backproject, fdk, geometry_gradient, project, to_rays
 
@@ -15,6 +15,7 @@ __all__ = [
     "load",
     "prepare_fdk",
     "project",
+    "shift_projections",
     "to_rays",
 ]
 

@@ -1,4 +1,4 @@
-"""From a calibrated geometry to ASTRA's own FDK_CUDA."""
+"""From a calibrated geometry to those of ASTRA's algorithms that cannot take it as it is."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geograd.adapters.astra.conventions import AstraDict, Setup, write_views
+from geograd.adapters.astra.conventions import AstraDict, Setup, read_views, to_stack, write_views
 from geograd.adapters.manual import with_shared_text
+from geograd.geometry import Grid
 from geograd.geometry.views import centred
 from geograd.reconstruction.handoff import preweight, widened
+from geograd.reconstruction.realignment import realign
 
 _CUBIC = 1e-5  # the relative difference of a voxel's sides that float32 windows can leave
 
@@ -64,6 +66,8 @@ def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDic
 
     # ASTRA takes its cosine weight and its scale from the first view alone, about the volume's centre.
     source, centre, u, v = wide.translated(-grid.centre_in_space).vectors[0]
+    # It steps to the detector's middle from its corner along u in x and y, but along v in z, which a roll spoils.
+    centre = centre - (*(wide.rows / 2 * v[:2]), wide.cols / 2 * u[2])
     radius = np.hypot(*source[:2])
     pitch = np.hypot(*u[:2])
     distance = radius + np.hypot(*centre[:2])
@@ -74,3 +78,50 @@ def prepare_fdk(projections: ArrayLike, proj_geom: AstraDict, vol_geom: AstraDic
     out = np.zeros((wide.rows, len(wide), wide.cols), np.float32)
     preweight(stack, setup.views, out.swapaxes(0, 1), first, lambda view: weights * demagnification[view] ** 2)
     return out, write_views(wide, 3)
+
+
+def shift_projections(projections: ArrayLike, calibrated: AstraDict, plain: AstraDict) -> np.ndarray:
+    """Resample a scan so that it fits its plain geometry, for code that takes no vectors, such as 2D FBP.
+
+    That undoes any move of the axis or the detector, but not of the angles or the source. The interpolation is
+    cubic, and the edge's pixels continue past it. In a cone or fan, the volume turns by `cor` over the
+    source's distance.
+
+    Parameters
+    ----------
+    projections : array_like, shape (rows, views, columns), or (views, columns) in 2D
+        Line integrals.
+    calibrated, plain : dict
+        The `proj_geom` of a result, and the one that was given to `calibrate`.
+
+    Returns
+    -------
+    ndarray of float32, shaped like `projections`
+
+    Raises
+    ------
+    ValueError
+        If the geometries differ in their beam or size, or the projections do not match them or are not finite.
+
+    Warns
+    -----
+    UserWarning
+        If what cannot be undone passes 0.2 pixel.
+
+    Examples
+    --------
+    >>> from geograd.adapters.astra import calibrate, shift_projections
+    >>> from geograd.simulation import circular_geometry, simulate_scan
+    >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
+    >>> result = calibrate(scan.projections, scan.proj_geom, scan.vol_geom, progress=False)
+    >>> shifted = shift_projections(scan.projections, result.proj_geom, scan.proj_geom)
+    >>> abs(calibrate(shifted, scan.proj_geom, scan.vol_geom, progress=False).values["cor"]) < 0.05
+    True
+    """
+    (actual, ndim), (wanted, plain_ndim) = read_views(calibrated), read_views(plain)
+    if (actual.shape, actual.cone, ndim) != (wanted.shape, wanted.cone, plain_ndim):
+        raise ValueError(f"calibrated has {actual}, but plain has {wanted}")
+    setup = Setup(actual, Grid((1,) * ndim))
+    out = np.empty(setup.projection_shape, np.float32)
+    realign(setup.stack("projections", projections, finite=False), actual, wanted, to_stack(out, ndim))
+    return out

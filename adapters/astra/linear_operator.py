@@ -18,6 +18,8 @@ from geograd.arrays import Array, assign, on_gpu, real_array, require_shape
 from geograd.optional import require
 from geograd.projector.splines import degree_of
 
+_CPU_METHODS = ("ART", "BP", "CGLS", "FBP", "SART", "SIRT")
+
 
 class _TakesShapedArrays(LinearOperator):
     """As in ASTRA, a product takes a shaped array too, and is flat."""
@@ -52,6 +54,8 @@ class OpTomo(_TakesShapedArrays):
         Needed with a `proj_geom`.
     $basis
     $device
+    proj_id : int, optional
+        ASTRA's name for `projector`.
 
     Attributes
     ----------
@@ -91,12 +95,16 @@ class OpTomo(_TakesShapedArrays):
 
     def __init__(
         self,
-        projector: int | AstraDict,
+        projector: int | AstraDict | None = None,
         vol_geom: AstraDict | None = None,
         *,
         basis: str = "voxel",
         device: str = "auto",
+        proj_id: int | None = None,
     ) -> None:
+        if (projector is None) == (proj_id is None):
+            raise TypeError("OpTomo needs either a projector's id or a proj_geom, and only one")
+        projector = proj_id if projector is None else projector
         if isinstance(projector, Mapping):
             if vol_geom is None:
                 raise TypeError("OpTomo needs vol_geom along with a proj_geom")
@@ -208,9 +216,9 @@ class OpTomo(_TakesShapedArrays):
         Raises
         ------
         ValueError
-            If this operator was not made from a projector's id.
+            If this operator was not made from a projector's id, or a CUDA projector meets a CPU algorithm.
         RuntimeError
-            If the algorithm needs a GPU, and ASTRA finds none.
+            If the algorithm or the projector needs a GPU, and ASTRA finds none.
 
         Examples
         --------
@@ -225,9 +233,15 @@ class OpTomo(_TakesShapedArrays):
         if self.proj_id is None:
             raise ValueError("reconstruct runs ASTRA's algorithms, so it needs an OpTomo made from a projector id")
         astra = require("astra", "reconstruct", "astra-toolbox")
-        if "CUDA" in method and not astra.use_cuda():  # ASTRA would end the process
-            raise RuntimeError(f"method {method!r} needs a GPU, and ASTRA finds none")
-        return astra.OpTomo(self.proj_id).reconstruct(method, s, iterations, extraOptions)
+        theirs = astra.OpTomo(self.proj_id)
+        # In these cases ASTRA would return zeros, or end the process.
+        is_cuda = "CUDA" in theirs.appendString
+        if (is_cuda or "CUDA" in method) and not astra.use_cuda():
+            needy = "the CUDA projector" if is_cuda else f"method {method!r}"
+            raise RuntimeError(f"{needy} needs a GPU, and ASTRA finds none")
+        if is_cuda and method in _CPU_METHODS:
+            raise ValueError(f"method {method!r} runs on the CPU, so it cannot use a CUDA projector")
+        return theirs.reconstruct(method, s, iterations, extraOptions)
 
     def _matvec(self, x: Array) -> Array:
         return self.FP(x).reshape(-1)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from geograd.adapters.astra.calibration import Calibration, calibrate
+from geograd.arrays import positive_number
 from geograd.optional import require
 
 astra = require("astra", "the ASTRA plugin", "astra-toolbox")
@@ -17,7 +19,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
     volume. After the run, `astra.algorithm.get_plugin_object` gives this object.
 
     The options are `free`, `smooth` (one number), `effort`, `progress` and `device`, as for `calibrate`.
-    Separate the names in `free` by spaces: a comma or semicolon in any string option makes ASTRA abort.
+    Let `config` write them: a comma or semicolon in any string option makes ASTRA abort the process.
 
     Attributes
     ----------
@@ -33,10 +35,9 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
     >>> from geograd.simulation import circular_geometry, simulate_scan
     >>> scan = simulate_scan(*circular_geometry(40, 1, 32), {"cor": 1.5})
     >>> astra.plugin.register(CalibrationPlugin)
-    >>> config = astra.astra_dict("GEOGRAD")
-    >>> config["ProjectionDataId"] = astra.data2d.create("-sino", scan.proj_geom, scan.projections)
-    >>> config["ReconstructionDataId"] = astra.data2d.create("-vol", scan.vol_geom)
-    >>> config["option"] = {"free": "cor", "progress": False}
+    >>> sinogram = astra.data2d.create("-sino", scan.proj_geom, scan.projections)
+    >>> image = astra.data2d.create("-vol", scan.vol_geom)
+    >>> config = CalibrationPlugin.config(sinogram, image, free=["cor"], progress=False)
     >>> algorithm = astra.algorithm.create(config)  # calls the plugin's .initialize
     >>> astra.algorithm.run(algorithm)
     >>> plugin = astra.algorithm.get_plugin_object(algorithm)
@@ -46,6 +47,35 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
 
     astra_name = "GEOGRAD"
     result: Calibration | None = None
+
+    @classmethod
+    def config(
+        cls,
+        projections: int,
+        reconstruction: int,
+        *,
+        free: str | Iterable[str] = "cor",
+        smooth: float | None = None,
+        effort: float = 1.0,
+        progress: bool = True,
+        device: str = "auto",
+    ) -> dict[str, Any]:
+        """The dict for `astra.algorithm.create`, from two data ids and the options.
+
+        Raises
+        ------
+        ValueError
+            If an option is one that ASTRA could not pass on, such as a Parameterization.
+        """
+        names = free.replace(",", " ").split() if isinstance(free, str) else list(free)
+        for option, words in (("free", names), ("device", [device])):
+            if not words or not all(isinstance(word, str) and word.isidentifier() for word in words):
+                raise ValueError(f"the plugin's {option} takes only names, not {words!r}")
+        options = {"free": " ".join(names), "effort": positive_number("effort", effort), "device": device}
+        if smooth is not None:
+            options["smooth"] = positive_number("smooth", smooth)
+        ids = {"ProjectionDataId": int(projections), "ReconstructionDataId": int(reconstruction)}
+        return {"type": cls.astra_name, **ids, "option": options | {"progress": bool(progress)}}
 
     def initialize(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,7 @@ from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
 from geograd.results.storage import read_record
 
-_TRIAL_VALUE = 0.1  # a length or an angle, far enough above rounding to show what a parameter does to the views
+_TRIAL_VALUE = 0.4  # a length or an angle, far enough above rounding to show what a parameter does to the views
 
 
 @with_shared_text
@@ -54,9 +55,23 @@ class Calibration(ScanResult):
     >>> result.save("calibration.json")
     """
 
-    geo: Any
-    angles: np.ndarray
+    _written: tuple[Any, np.ndarray] | str  # or why TIGRE cannot express the result
     _placement: Placement
+
+    @property
+    def geo(self) -> Any:
+        """The calibrated geometry. Raises ValueError if a Parameterization led to one that TIGRE cannot express."""
+        return self._expressed()[0]
+
+    @property
+    def angles(self) -> np.ndarray:
+        """The calibrated angles, which go with `geo`."""
+        return self._expressed()[1]
+
+    def _expressed(self) -> tuple[Any, np.ndarray]:
+        if isinstance(self._written, str):
+            raise ValueError(self._written)
+        return self._written
 
     @cached_property
     def volume(self) -> Array:
@@ -144,7 +159,7 @@ def calibrate(
     """
 
     def prepare() -> Request:
-        fields, views = read_scan(geo, angles)
+        fields, views = read_scan(geo, angles, measured=True)
         stack = fields.stack("projections", projections, finite=False, any_views=comm is not None)
         request = Request.check(
             stack,
@@ -163,10 +178,13 @@ def calibrate(
 
     record = calibrate_scan(prepare, progress=progress, device=device, comm=comm)
     emit_warnings(record)
-    new_geo, new_angles = _write(record.views, Fields.read(geo, angles), geo)
-    return Calibration(
-        **fields_of(record), _record=record, geo=new_geo, angles=new_angles, _placement=Placement.of(projections)
-    )
+    written: tuple[Any, np.ndarray] | str
+    try:
+        written = _write(record.views, Fields.read(geo, angles), geo)
+    except ValueError as error:
+        written = f"{error}, so the result has no geo. Save it, and load that with the ASTRA adapter"
+        warnings.warn(written, stacklevel=2)
+    return Calibration(**fields_of(record), _record=record, _written=written, _placement=Placement.of(projections))
 
 
 @with_shared_text
@@ -198,8 +216,8 @@ def load(path: str | os.PathLike[str]) -> Calibration:
     ('cone', (40,))
     """
     record = read_record(path)
-    geo, angles = from_world(record.views, record.grid)
-    return Calibration(**fields_of(record), _record=record, geo=geo, angles=angles, _placement=Placement())
+    written = from_world(record.views, record.grid)
+    return Calibration(**fields_of(record), _record=record, _written=written, _placement=Placement())
 
 
 def _write(views: Views, nominal: Fields, geo: Any) -> tuple[Any, np.ndarray]:
@@ -210,7 +228,14 @@ def _refuse_the_inexpressible(request: Request, nominal: Fields, geo: Any) -> No
     views = request.views
     _write(views, nominal, geo)
     trial = {name: np.full((len(views), len(KINDS[name].components)), _TRIAL_VALUE) for name in request.names}
+    names = request.names
+    if request.custom is not None:
+        unknowns = request.unknowns()
+        point = unknowns.zeros()
+        point[unknowns.custom_span] = np.random.default_rng(0).uniform(1, 2, np.size(request.custom.initial))  # pixels
+        views = unknowns.views(point)
+        names = [*names, request.custom.name]
     try:
         _write(misalign(views, Orbit.of(views), trial), nominal, geo)
     except ValueError as error:
-        raise ValueError(f"free={request.names}: {error}. The ASTRA adapter can, after to_astra") from None
+        raise ValueError(f"free={names}: {error}. The ASTRA adapter can, after to_astra") from None

@@ -38,7 +38,8 @@ def to_astra(geo: Any, angles: ArrayLike) -> tuple[dict[str, Any], dict[str, Any
     -----
     UserWarning
         If a parallel geometry uses fields on which TIGRE's own projectors disagree. Here and throughout
-        this module, they are read as its default, Siddon, reads them.
+        this module, they are read as its default, Siddon, reads them. Only `calibrate` and `fdk` take
+        `offDetector` as a plain shift, as TIGRE's reconstruction does.
 
     Examples
     --------

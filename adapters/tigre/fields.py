@@ -55,7 +55,7 @@ class Fields:
             _scalars(geo, "DSO", count),
             _scalars(geo, "DSD", count),
             _vectors(geo, "offOrigin", count, 3)[:, ::-1],
-            _vectors(geo, "offDetector", count, 2)[:, ::-1],
+            _vectors(geo, "offDetector", count, 2, spare=1)[:, ::-1],
             _vectors(geo, "rotDetector", count, 3),
             _scalars(geo, "COR", count) if getattr(geo, "COR", None) is not None else np.zeros(count),
             pitch[::-1],
@@ -64,15 +64,19 @@ class Fields:
             Grid(shape, spacing[::-1]),
         )
 
-    def views(self) -> Views:
-        """The rays of TIGRE's default projector, Siddon, which in parallel mode drops the last two angles."""
+    def views(self, measured: bool = False) -> Views:
+        """The rays of TIGRE's default projector, Siddon, which in parallel mode drops the last two angles.
+
+        There it also tilts the rays by the offset. To the owner of a `measured` scan, and to the back projector,
+        that is a plain shift.
+        """
         alpha = self.angles[:, 0]
         zero = np.zeros(len(self.angles))
         gantry = Rotation.from_euler("ZYZ", self.angles * (1, self.cone, self.cone)).as_matrix()
         panel = Rotation.from_euler("xyz", self.rotation).as_matrix()
         source = np.column_stack([self.source_origin, zero, zero])
         centre = np.column_stack([self.source_origin - self.source_detector, self.offset])
-        first = source if self.cone else centre - source
+        first = source if self.cone else (centre - source) * (1, not measured, not measured)
         local = np.stack([first, centre, self.pitch[0] * panel[:, :, 1], self.pitch[1] * panel[:, :, 2]], axis=1)
         vectors = local @ gantry.transpose(0, 2, 1)
         shift = self.cor[:, None] * np.column_stack([-np.sin(alpha), np.cos(alpha), zero]) - self.origin
@@ -89,9 +93,9 @@ class Fields:
         require_shape("volume", array, self.grid.shape, "geo.nVoxel")
         return array
 
-    def warn_if_projectors_disagree(self) -> None:
+    def warn_if_projectors_disagree(self, measured: bool) -> None:
         disputed = {
-            "offDetector": self.offset.any(),
+            "offDetector": self.offset.any() and not measured,
             "the last two entries of rotDetector": self.rotation[:, 1:].any(),
             "the last two Euler angles": self.angles[:, 1:].any(),
             "COR with rotDetector": (self.cor * self.rotation[:, 0]).any(),
@@ -105,10 +109,10 @@ class Fields:
             )
 
 
-def read_scan(geo: Any, angles: ArrayLike) -> tuple[Fields, Views]:
+def read_scan(geo: Any, angles: ArrayLike, measured: bool = False) -> tuple[Fields, Views]:
     fields = Fields.read(geo, angles)
-    fields.warn_if_projectors_disagree()
-    return fields, fields.views()
+    fields.warn_if_projectors_disagree(measured)
+    return fields, fields.views(measured)
 
 
 def _field(geo: Any, name: str) -> np.ndarray:
@@ -138,8 +142,13 @@ def _scalars(geo: Any, name: str, count: int) -> np.ndarray:
     return np.broadcast_to(values.ravel(), count)
 
 
-def _vectors(geo: Any, name: str, count: int, length: int) -> np.ndarray:
+def _vectors(geo: Any, name: str, count: int, length: int, spare: int = 0) -> np.ndarray:
+    """TIGRE ignores a `spare` entry at the end, which CIL writes."""
     values = np.zeros(length) if getattr(geo, name, None) is None else _field(geo, name)
+    if values.shape in ((length + spare,), (count, length + spare)):
+        if values[..., length:].any():
+            raise ValueError(f"geo.{name} has a last entry that is not zero, but TIGRE reads only the first {length}")
+        values = values[..., :length]
     if values.shape not in ((length,), (count, length)):
         raise ValueError(f"geo.{name} has shape {values.shape}, but must be ({length},) or ({count}, {length})")
     return np.broadcast_to(values, (count, length)).copy()

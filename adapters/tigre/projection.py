@@ -209,6 +209,6 @@ def fdk(
     >>> print(tigre.fdk(tigre.project(cube, geo, angles), geo, angles)[6:10, 6:10, 6:10].mean().round(1))
     1.0
     """
-    fields, views = read_scan(geo, angles)
+    fields, views = read_scan(geo, angles, measured=True)
     stack = fields.stack("projections", projections, finite=False)
     return fdk_volume(stack, views, fields.grid, filter, extend, progress, device)

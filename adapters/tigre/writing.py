@@ -15,6 +15,7 @@ from geograd.geometry import Grid, Views
 from geograd.geometry.orbit import dot, unit
 
 _TOLERANCE = 1e-6  # relative; TIGRE itself computes in float32
+_NEGLIGIBLE = 0.02  # pixels at the detector's edge, such as vectors that were saved as text are off by
 _ROUNDING = 1e-9  # relative; a field that varies by less over the views is shared, and one below it is zero
 _NO_ROLL = 1e-12  # radians; TIGRE's projectors disagree about COR on a detector with any roll at all
 _DEFAULT_ACCURACY = 0.5  # voxels between the samples of TIGRE's interpolating projector, as in its own default
@@ -57,13 +58,13 @@ def write_geometry(
     ):
         for prefix, value in (("n", counts), ("d", steps[::-1]), ("s", np.multiply(counts, steps[::-1]))):
             setattr(geo, prefix + noun, np.array(value))
-    # check_geo leaves these behind, and would have them describe the old geometry.
-    for name in ("angles", "n_proj"):
-        if hasattr(geo, name):
-            setattr(geo, name, None)
     if near_angles is None:
-        return geo, np.unwrap(alpha)
-    return geo, alpha + 2 * np.pi * np.round((near_angles - alpha) / (2 * np.pi))
+        alpha = np.unwrap(alpha)
+    else:
+        alpha += 2 * np.pi * np.round((near_angles - alpha) / (2 * np.pi))
+    geo.angles = alpha[:, None] * (1, 0, 0) + 0.0  # as check_geo sets them
+    geo.n_proj = len(alpha)
+    return geo, alpha
 
 
 def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -73,7 +74,7 @@ def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarr
     v = views.v
     # Larger pixels further along the same rays are the same lines.
     growth = np.linalg.norm(u, axis=1, keepdims=True) / np.median(np.linalg.norm(u, axis=1))
-    pitch = _rigid_pitch(u / growth, v / growth)
+    pitch = _rigid_pitch(u / growth, v / growth, _slack(views))
     offsets = np.column_stack([np.tile(origin[:2], (len(views), 1)), -source[:, 2]])
     on_axis = np.linalg.norm(source + offsets, axis=1) < _TOLERANCE * np.linalg.norm(views.beam, axis=1)
     offsets[on_axis, 0] += np.linalg.norm(views.beam[on_axis], axis=1)
@@ -98,10 +99,10 @@ def _cone_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _parallel_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Only the first angle, the in-plane rotation, offOrigin and COR mean the same to all of TIGRE's projectors."""
     ray = unit(views.beam)
-    if np.abs(ray[:, 2]).max() > _TOLERANCE:
+    if np.abs(ray[:, 2]).max() > _slack(views):
         raise ValueError("TIGRE's parallel mode cannot express rays that are tilted against the plane of rotation")
     u, v = (step - dot(step, ray)[:, None] * ray for step in (views.u, views.v))
-    pitch = _rigid_pitch(u, v)
+    pitch = _rigid_pitch(u, v, _slack(views))
     facing = np.cross(u, v)
     alpha = np.arctan2(facing[:, 1], facing[:, 0])
     sideways = np.column_stack([-np.sin(alpha), np.cos(alpha), np.zeros(len(views))])
@@ -119,12 +120,16 @@ def _parallel_fields(views: Views, origin: np.ndarray) -> tuple[np.ndarray, np.n
     return pitch, alpha, fields
 
 
-def _rigid_pitch(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    if np.abs(dot(unit(u), unit(v))).max() > _TOLERANCE:
+def _slack(views: Views) -> float:
+    return max(2 * _NEGLIGIBLE / max(views.rows, views.cols), _TOLERANCE)
+
+
+def _rigid_pitch(u: np.ndarray, v: np.ndarray, slack: float) -> np.ndarray:
+    if np.abs(dot(unit(u), unit(v))).max() > slack:
         raise ValueError("TIGRE cannot express a skewed detector, whose rows and columns are not at right angles")
     lengths = np.linalg.norm([u, v], axis=-1)
     pitch = np.median(lengths, axis=1)
-    if np.abs(lengths / pitch[:, None] - 1).max() > _TOLERANCE:
+    if np.abs(lengths / pitch[:, None] - 1).max() > slack:
         raise ValueError(
             "TIGRE cannot express pixels whose shape, or size in a parallel beam, varies from view to view"
         )

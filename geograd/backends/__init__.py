@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
 from geograd.arrays import Array, on_gpu
 from geograd.backends import cuda
 from geograd.backends.base import Backend, require_memory
 from geograd.backends.cpu import CpuBackend
 
-__all__ = ["Backend", "CpuBackend", "choose_backend", "require_memory"]
+__all__ = ["Backend", "CpuBackend", "choose_backend", "on_device", "require_memory", "warn_of_fallback"]
+T = TypeVar("T")
 
 
 def choose_backend(device: str, *arrays: Array) -> Backend:
@@ -27,3 +32,20 @@ def choose_backend(device: str, *arrays: Array) -> Backend:
     if device == "cuda":
         raise RuntimeError(f"device='cuda' cannot be used: {problem}")
     return CpuBackend()
+
+
+def on_device(work: Callable[[Backend], T], device: str, *arrays: Array) -> T:
+    """Do `work` on the chosen back end. With "auto", a GPU that runs out of memory leaves it to the CPU."""
+    backend = choose_backend(device, *arrays)
+    try:
+        with backend.activate():
+            return work(backend)
+    except MemoryError as error:
+        if device != "auto" or backend.name == "cpu":
+            raise
+        warn_of_fallback(error)
+    return work(CpuBackend())
+
+
+def warn_of_fallback(error: MemoryError) -> None:
+    warnings.warn(f"The GPU is short of memory, so the CPU takes over: {error}", stacklevel=2)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import sys
+import threading
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -20,6 +22,8 @@ BLOCK = 128
 _POINTS_PER_THREAD = 64  # in the focus gradient, so that a block's reduction is a small part of its work
 _KERNELS = Path(__file__).parents[1] / "kernels"
 _CELLS_PER_LAUNCH = 2**31
+_PATIENCE = 1.0  # seconds
+_COMPILING = "geograd: preparing the GPU. The first run compiles its kernels, which CuPy keeps for later runs."
 
 
 @cache
@@ -48,7 +52,10 @@ def problem() -> str | None:
             return "CuPy finds no GPU"
     except Exception as error:  # with no driver, even counting the devices raises
         return f"CuPy finds no GPU or driver ({error})"
+    notice = threading.Timer(_PATIENCE, lambda: print(_COMPILING, file=sys.stderr))
     try:
+        cupy.empty(1, np.float32)  # starts the device, which takes a while on every run
+        notice.start()
         _kernel("backproject_voxels", 2, 0).compile()
         ones = cupy.ones((2, 2), np.float32)
         float(cupy.fft.irfft(cupy.fft.rfft(ones @ ones)).sum())
@@ -56,6 +63,8 @@ def problem() -> str | None:
         reason = f"CuPy finds a GPU, but one of CUDA's libraries (NVRTC, cuBLAS, cuFFT) fails on it: {error}"
         warnings.warn(f"The GPU is not used. {reason}", stacklevel=2)
         return reason
+    finally:
+        notice.cancel()
     return None
 
 

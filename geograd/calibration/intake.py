@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from geograd.arrays import Array, to_host
 from geograd.backends import Backend, CpuBackend, require_memory
 from geograd.calibration.joint.schedule import Budget
 from geograd.calibration.parameters.unknowns import Unknowns
@@ -15,6 +16,9 @@ from geograd.distributed import Ranks
 from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
 from geograd.preprocessing.reading import Images, ViewReader, read_binned
+
+_FINGERPRINT = 32  # pixels along each side
+_ALIKE = 1e-5  # of the largest number, which leaves room for unlike machines' rounding
 
 
 def plan_budget(request: Request, unknowns: Unknowns, backend: Backend) -> Budget:
@@ -36,10 +40,13 @@ def read_scan(
 ) -> tuple[Radiographs | None, Resources]:
     """All the views, on rank 0 alone; and this rank's own."""
     total = len(request.views)
+    _require_alike("the geometries", ranks.allgather(request.views.vectors))
     counts = ranks.allgather(request.stack.shape[0])
     if all(count == total for count in counts):
         views = range(total)[ranks.split(total)[ranks.rank]]
         first = views.start
+        if ranks.size > 1:
+            _require_alike("the projections", ranks.allgather(ranks.run(lambda: _fingerprint(request.stack, ranks))))
     elif sum(counts) == total:
         views = range(counts[ranks.rank])
         first = sum(counts[: ranks.rank])
@@ -52,3 +59,23 @@ def read_scan(
     parts = ranks.gather(images)
     radiographs = ranks.run(lambda: normalize(Images.join(parts)) if parts else None)
     return radiographs, Resources(backend, slice(first, first + len(views)), images, reader, faults)
+
+
+def _fingerprint(stack: Array, ranks: Ranks) -> np.ndarray:
+    """Some pixels of rank 0's views. A rank may leave the others' views blank, which then count as NaN."""
+    share = range(stack.shape[0])[ranks.split(stack.shape[0])[0]]
+    pixels = [slice(None, None, 1 + count // _FINGERPRINT) for count in stack.shape[1:]]
+    views = [to_host(stack[slice(view, view + 1), *pixels]).astype(float) for view in share[:: 1 + len(share) // 3]]
+    return np.array([view + (np.nan if (view == view.flat[0]).all() else 0) for view in views])
+
+
+def _require_alike(what: str, copies: list[np.ndarray]) -> None:
+    first = copies[0]
+    tolerance = _ALIKE * np.abs(first[np.isfinite(first)]).max(initial=0)
+    for rank, copy in enumerate(copies):
+        with np.errstate(invalid="ignore"):
+            if copy.shape != first.shape or (np.abs(copy - first) > tolerance).any():
+                raise ValueError(
+                    f"{what} on rank {rank} and on rank 0 are not the same. The ranks of one comm share one scan; "
+                    "to calibrate a scan on each, pass no comm"
+                )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from geograd.arrays import on_gpu
-from geograd.backends import choose_backend
+from geograd.backends import Backend, CpuBackend, choose_backend, warn_of_fallback
 from geograd.calibration.assessment.record import assess
 from geograd.calibration.automatic import free_more
 from geograd.calibration.intake import plan_budget, read_scan
@@ -28,9 +29,23 @@ def calibrate_scan(prepare: Callable[[], Request], *, progress: bool, device: st
     request = ranks.run(prepare)
     backend = ranks.run(lambda: choose_backend(device, request.stack))
     backend = ranks.share_machine(backend, pinned=on_gpu(request.stack))
+    try:
+        return _calibrate_on(backend, request, ranks, progress)
+    except MemoryError as error:  # which every rank has
+        if not any(ranks.allgather(device == "auto" and backend.name != "cpu")):
+            raise
+        warn_of_fallback(error)
+    return _calibrate_on(ranks.share_machine(CpuBackend(), pinned=False), request, ranks, progress)
 
+
+def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bool) -> ScanRecord:
     # The matrices here are small, and idle BLAS threads would spin against the kernels' own.
-    with threadpool_limits(1, "blas"), backend.activate(), Progress("Calibrating", progress and ranks.rank == 0) as bar:
+    with (
+        threadpool_limits(1, "blas"),
+        ExitStack() as stack,
+        Progress("Calibrating", progress and ranks.rank == 0) as bar,
+    ):
+        ranks.run(lambda: stack.enter_context(backend.activate()))
         unknowns = ranks.run(request.unknowns)
         budget = ranks.run(lambda: plan_budget(request, unknowns, backend))
         radiographs, resources = read_scan(request, budget.binning, backend, ranks, bar.part(0, 0.1))

@@ -11,6 +11,8 @@ from geograd.geometry.views import Views
 _SNAP = np.cos(np.radians(2))  # an axis this close to z is z, blurred by per-view errors
 _ALIGNED = 0.5  # a mean cosine that two directions reach only if they turn together
 _OFF_PATH = 0.2  # of the rays' spread, along the detector's axis of rotation: more than shifts of the detector explain
+_SWING = 1e-3  # of the beam's length: a source that strays less is steady
+_STEADIER = 5  # a ratio that jitter does not reach
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -36,7 +38,8 @@ class Orbit:
         """`near` stands in for the axis's position where the views leave it open."""
         u = unit(views.u)
         v = unit(views.v)
-        axis, forward = _axis_and_forward(views)
+        near = np.zeros(3) if near is None else near
+        axis, forward = _axis_and_forward(views, near)
         sideways = np.cross(axis, forward)
         along_axis = np.linalg.norm(sideways, axis=1, keepdims=True) < 1e-6
         sideways = unit(np.where(along_axis, u - dot(u, axis)[:, None] * axis, sideways))
@@ -45,8 +48,7 @@ class Orbit:
         towards = dot(sideways, v if across_rows else u)
         sideways *= -1 if (towards.mean() if abs(towards.mean()) > _ALIGNED else towards[0]) < 0 else 1
         azimuth = np.unwrap(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
-        near = np.zeros(3) if near is None else near
-        return cls(axis, _axis_point(views, axis, sideways, near), azimuth, sideways, across_rows)
+        return cls(axis, _axis_point(views, axis, sideways, near)[0], azimuth, sideways, across_rows)
 
     def pivots(self, views: Views) -> np.ndarray:
         """(views, 3) points of the axis nearest to each view's central ray."""
@@ -87,15 +89,20 @@ class Orbit:
         return angle, dot(start, sideways) * np.cos(angle) + dot(start, forward) * np.sin(angle)
 
 
-def _axis_and_forward(views: Views) -> tuple[np.ndarray, np.ndarray]:
+def _axis_and_forward(views: Views, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The axis, to which the rays keep their angle, and (views, 3) directions that turn about it with them."""
     rays = unit(views.beam)
     facing = views.normal if views.cone else rays
     axis = _steadiest_direction([unit(views.u), unit(views.v), facing])
+    length = float(np.median(np.linalg.norm(views.beam, axis=1)))
+    of_rays = _steadiest_direction([rays])
     # A detector that turns with the rays shows the axis better than they do: over a short arc, and despite shifts.
+    if axis is not None and of_rays is not None:
+        heights = (views.source / length if views.cone else rays) @ np.column_stack([axis, of_rays])
+        axis = of_rays if _swings(*heights.std(axis=0)) else axis
     path = rays - rays.mean(axis=0)
     if axis is None or np.sum(dot(path, axis) ** 2) > _OFF_PATH**2 * np.sum(path**2) + 1e-12:
-        axis = _steadiest_direction([rays])
+        axis = of_rays
         if axis is None:  # the rays keep to a line at most, as in linear tomosynthesis
             axis = np.cross(rays[0], rays[np.argmin(dot(rays, rays[0]))])
             axis = unit(axis if np.linalg.norm(axis) > 1e-6 else views.v[0])
@@ -104,7 +111,15 @@ def _axis_and_forward(views: Views) -> tuple[np.ndarray, np.ndarray]:
     axis = axis * np.sign(axis[np.argmax(np.abs(axis))])
     faces_axis = dot(unit(np.cross(axis, facing)), unit(np.cross(axis, rays))).mean() > _ALIGNED
     lies_flat = np.abs(dot(facing, axis)).mean() > _SNAP
-    return axis, facing if faces_axis and not lies_flat else rays
+    if not faces_axis or lies_flat:
+        return axis, rays
+    strays = (_axis_point(views, axis, unit(np.cross(axis, each)), near)[1] / length for each in (facing, rays))
+    return axis, rays if views.cone and _swings(*strays) else facing
+
+
+def _swings(by_detector: float, by_rays: float) -> bool:
+    """Whether the detector turns on its own, from how far the source strays in its frame and in that of the rays."""
+    return by_detector > max(_STEADIER * by_rays, _SWING)
 
 
 def _steadiest_direction(frame: list[np.ndarray]) -> np.ndarray | None:
@@ -114,11 +129,12 @@ def _steadiest_direction(frame: list[np.ndarray]) -> np.ndarray | None:
     return directions[:, 0] if variances[1] > 1e-12 else None
 
 
-def _axis_point(views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """The point from which the source, or a parallel beam's detector, keeps its place in the turning frame."""
+def _axis_point(views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, float]:
+    """The point from which the `anchor` keeps its place in the turning frame, and by how much it still strays."""
     frames = [sideways, np.cross(axis, sideways)] if views.cone else [sideways]
     offsets = views.anchor - near
     matrix = np.concatenate([frame - frame.mean(axis=0) for frame in frames])
     target = np.concatenate([dot(offsets, frame) - dot(offsets, frame).mean() for frame in frames])
     ridge = 1e-9 * len(views) * np.eye(3)
-    return near + np.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ target)
+    shift = np.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ target)
+    return near + shift, float(np.linalg.norm(matrix @ shift - target) / np.sqrt(len(views)))

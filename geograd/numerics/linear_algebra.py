@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from geograd.arrays import Array
+from geograd.arrays import Array, on_gpu
 
 
 def inner(a: Array, b: Array) -> float:
-    return float((a * b).sum(dtype=np.float64))
+    # A GPU sums in a tree, which is precise enough, and CuPy takes long to compile a sum that changes the type.
+    return float((a * b).sum() if on_gpu(a) else (a * b).sum(dtype=np.float64))
 
 
 def rms(values: np.ndarray) -> float:

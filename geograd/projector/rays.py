@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geograd.arrays import Array, assign, empty_like, finite_array, like, namespace, require_shape
-from geograd.backends import Backend, arguments, choose_backend
+from geograd.backends import Backend, arguments, on_device
 from geograd.geometry import Grid
 from geograd.projector.splines import degree_of, volume_array
 
@@ -66,8 +68,8 @@ def project(
     [4.0, 3.0]
     """
     volume, grid = _volume_on_grid(volume, grid)
-    rays = _Rays(intercepts, directions, grid, basis, device, volume)
-    return rays.trace("project_rays", volume, [()])[0]
+    rays = _Rays(intercepts, directions, grid, basis)
+    return rays.run(partial(rays.trace, "project_rays", volume, [()]), device, volume)[0]
 
 
 def ray_gradients(
@@ -117,8 +119,9 @@ def ray_gradients(
     6.0 4.0
     """
     volume, grid = _volume_on_grid(volume, grid)
-    rays = _Rays(intercepts, directions, grid, basis, device, volume)
-    values, d_intercepts, d_directions = rays.trace("ray_gradients", volume, [(), (grid.ndim,), (grid.ndim,)])
+    rays = _Rays(intercepts, directions, grid, basis)
+    trace = partial(rays.trace, "ray_gradients", volume, [(), (grid.ndim,), (grid.ndim,)])
+    values, d_intercepts, d_directions = rays.run(trace, device, volume)
     return values, d_intercepts, d_directions
 
 
@@ -161,7 +164,8 @@ def backproject(
     [[0.0, 0.0, 0.0], [5.0, 5.0, 5.0]]
     """
     values = finite_array("values", values)
-    return _Rays(intercepts, directions, _checked_grid(grid), basis, device, values).spread(values)
+    rays = _Rays(intercepts, directions, _checked_grid(grid), basis)
+    return rays.run(partial(rays.spread, values), device, values)
 
 
 def _checked_grid(grid: object) -> Grid:
@@ -180,9 +184,9 @@ def _volume_on_grid(volume: ArrayLike, grid: Grid | None) -> tuple[Array, Grid]:
 class _Rays:
     """Checked rays, handed to a kernel in batches."""
 
-    def __init__(
-        self, intercepts: ArrayLike, directions: ArrayLike, grid: Grid, basis: str, device: str, data: Array
-    ) -> None:
+    backend: Backend
+
+    def __init__(self, intercepts: ArrayLike, directions: ArrayLike, grid: Grid, basis: str) -> None:
         self.grid = grid
         self.degree = degree_of(basis)
         given = {
@@ -199,33 +203,35 @@ class _Rays:
             self.shape = np.broadcast_shapes(*shapes)[:-1]
         except ValueError:
             raise ValueError(f"intercepts {shapes[0]} and directions {shapes[1]} do not broadcast together") from None
-        self.backend: Backend = choose_backend(device, data, *given.values())
-        with self.backend.activate():
-            self.lists = [
-                namespace(array).broadcast_to(array, (*self.shape, grid.ndim)).reshape(-1, grid.ndim)
-                for array in given.values()
-            ]
+        self._given = list(given.values())
+
+    def run(self, work: Callable[[], Any], device: str, data: Array) -> Any:
+        def prepared(backend: Backend) -> Any:
+            self.backend = backend
+            shape = *self.shape, self.grid.ndim
+            self.lists = [namespace(array).broadcast_to(array, shape).reshape(-1, shape[-1]) for array in self._given]
+            return work()
+
+        return on_device(prepared, device, data, *self._given)
 
     def trace(self, kernel: str, volume: Array, trailing: list[tuple[int, ...]]) -> list[Array]:
         backend = self.backend
         outputs = [empty_like(volume, (math.prod(self.shape), *axes)) for axes in trailing]
-        with backend.activate():
-            coefficients = backend.asarray(volume)
-            for batch in self._batches():
-                blocks = [backend.xp.empty(output[batch].shape, np.float32) for output in outputs]
-                self._launch(kernel, coefficients, batch, *blocks)
-                for output, block in zip(outputs, blocks, strict=True):
-                    assign(output, batch, block)
+        coefficients = backend.asarray(volume)
+        for batch in self._batches():
+            blocks = [backend.xp.empty(output[batch].shape, np.float32) for output in outputs]
+            self._launch(kernel, coefficients, batch, *blocks)
+            for output, block in zip(outputs, blocks, strict=True):
+                assign(output, batch, block)
         return [output.reshape(self.shape + axes) for output, axes in zip(outputs, trailing, strict=True)]
 
     def spread(self, values: Array) -> Array:
         require_shape("values", values, self.shape, "the shape of the rays")
-        with self.backend.activate():
-            volume = self.backend.xp.zeros(self.grid.shape, np.float32)
-            flat = values.reshape(-1)
-            for batch in self._batches():
-                self._launch("backproject_rays", volume, batch, self.backend.asarray(flat[batch]))
-            return like(volume, values)
+        volume = self.backend.xp.zeros(self.grid.shape, np.float32)
+        flat = values.reshape(-1)
+        for batch in self._batches():
+            self._launch("backproject_rays", volume, batch, self.backend.asarray(flat[batch]))
+        return like(volume, values)
 
     def _batches(self) -> Iterator[slice]:
         size = self.backend.rays_per_launch(max(self.grid.shape), _BYTES_PER_RAY)

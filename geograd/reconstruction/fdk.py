@@ -11,7 +11,7 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from geograd.arrays import Array, like, to_host
-from geograd.backends import Backend, arguments, choose_backend, require_memory
+from geograd.backends import Backend, arguments, on_device, require_memory
 from geograd.geometry import Grid, Orbit, Views
 from geograd.progress import Progress
 from geograd.reconstruction.truncation import Extension
@@ -35,11 +35,15 @@ _ROUNDING = 0.01  # pixels by which float32 may misplace a voxel
 
 def fdk_volume(stack: Array, views: Views, grid: Grid, window: str, extend: bool, progress: bool, device: str) -> Array:
     """The adapters' `fdk`. `stack` is read in batches, and the result is in its library."""
-    backend = choose_backend(device, stack)
-    with backend.activate(), Progress("Reconstructing", progress) as bar:
-        fdk = Fdk(stack, views, grid.centre_in_space, window, extend, backend)
-        warn_unless_circular(views, Orbit.of(views), stacklevel=4)
-        return like(fdk.volume(grid, bar.part(0, 1)), stack)
+
+    def work(backend: Backend) -> Array:
+        with Progress("Reconstructing", progress) as bar:
+            fdk = Fdk(stack, views, grid.centre_in_space, window, extend, backend)
+            return like(fdk.volume(grid, bar.part(0, 1)), stack)
+
+    volume = on_device(work, device, stack)
+    warn_unless_circular(views, Orbit.of(views), stacklevel=4)
+    return volume
 
 
 class Fdk:

@@ -11,8 +11,11 @@ from geograd.backends import Backend
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
+from geograd.numerics.linear_algebra import rms
 
 _TOLERATED_ROLL = np.radians(2)  # below this, interpolation would cost more than it mends
+_STEEPEST_SHEAR = 0.75  # the sine of a roll past which each image is turned instead
+_BENT_ALONG = "FDK needs a curved detector to bend round the axis of rotation, not along it"
 _WIDEST_FAN = np.radians(65)  # to either side; the flat detector grows with its tangent
 _ROUNDING = 1e-6  # pixels by which a corner may pass the edge without adding a row or column
 
@@ -24,17 +27,23 @@ class Upright:
         self._transposed = orbit.across_rows
         if self._transposed:
             if views.radius is not None:
-                raise ValueError("FDK needs a curved detector to bend round the axis of rotation, not along it")
+                raise ValueError(_BENT_ALONG)
             views = views.transposed()
         self._given = self.views = views
         u = views.u
         v = views.v
-        rolled = np.median(np.abs(dot(u, orbit.axis)) / np.linalg.norm(u, axis=1)) > _TOLERATED_ROLL and views.rows > 2
-        if not rolled and views.radius is None:
+        rolls = np.abs(dot(unit(u), orbit.axis)) * (views.rows > 2)
+        rolled = rms(rolls) > _TOLERATED_ROLL
+        self._turns = rolls.max() > _STEEPEST_SHEAR
+        if not (rolled or self._turns) and views.radius is None:
             return
-        # Shearing along the columns levels the rows without blurring them.
         flat = replace(views, radius=None)
-        if rolled:
+        if self._turns:
+            if views.radius is not None:
+                raise ValueError(_BENT_ALONG)
+            level = unit(np.cross(orbit.axis, views.normal)) * views.pitch.min()
+            flat = flat.with_detector(u=level, v=np.cross(views.normal, level))
+        elif rolled:  # shearing along the columns levels the rows without blurring them
             flat = flat.with_detector(u=u - (dot(u, orbit.axis) / dot(v, orbit.axis))[:, None] * v)
         corners = views.rays(centred(views.rows)[[0, -1]], centred(views.cols)[[0, -1]])
         intercepts, directions = (part.reshape(-1, 4, 3) for part in corners)
@@ -55,13 +64,16 @@ class Upright:
         xp = backend.xp
         new = self.views[batch]
         old = self._given[batch]
-        # Each new column lies along an old one, so two of its points place the rest.
+        # Each new column is a straight line on the old detector, so two of its points place the rest.
         base, above = (old.locate(new.columns() + row * new.v[:, None]) for row in (0, 1))
         row = base[:, None, :, 1] + centred(new.rows)[band, None] * (above - base)[:, None, :, 1] + (old.rows - 1) / 2
         top, bottom = np.clip([row.min(), row.max() + 1], 0, old.rows - 1).astype(int).tolist()
         images = self._read(stack, batch, slice(top, bottom + 1), backend)
         count, rows, cols = images.shape
-        col = np.clip(base[..., 0] + (cols - 1) / 2, -1, cols)[:, None]
+        col = base[:, None, :, 0] + (cols - 1) / 2
+        if self._turns:
+            col = col + centred(new.rows)[band, None] * (above - base)[:, None, :, 0]
+        col = np.clip(col, -1, cols)
         row = np.clip(row - top, -1, rows)
         framed = xp.zeros((count, rows + 3, cols + 3), np.float32)
         framed[:, 1 : rows + 1, 1 : cols + 1] = images

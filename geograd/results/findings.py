@@ -56,6 +56,7 @@ class Findings:
     warnings: tuple[Notice, ...]
     verdict: Verdict | None = field(default=None, kw_only=True)
     unchanged: tuple[str, ...] = field(default=(), kw_only=True)
+    device: str | None = field(default=None, kw_only=True)
 
     @property
     def reliable(self) -> bool:
@@ -89,6 +90,8 @@ class Findings:
 def headline(findings: Findings) -> list[str]:
     """The lines above the table, in the summary and the report."""
     lines = [f"{'Reliable' if findings.reliable else 'NOT RELIABLE'}. Residual {findings.residual_after:.2%}"]
+    if findings.device is not None:
+        lines[0] += f". Run on the {'CPU' if findings.device == 'cpu' else 'GPU'}"
     if findings.verdict is not None:
         lines.append(str(findings.verdict))
     if findings.unchanged:

@@ -30,7 +30,7 @@ def test_angles_stay_in_the_callers_turn_and_what_check_geo_left_is_cleared():
     near = written(views)[1] + 2 * np.pi * (np.arange(12) % 3)
     geo, angles = write_geometry(views, GRID, np.zeros(3), SimpleNamespace(angles=near, n_proj=12, accuracy=0.1), near)
     np.testing.assert_allclose(angles, near, atol=1e-12)
-    assert (geo.angles, geo.n_proj, geo.accuracy) == (None, None, 0.1)
+    assert (geo.angles.tolist(), geo.n_proj, geo.accuracy) == ([[angle, 0, 0] for angle in angles], len(views), 0.1)
 
 
 def test_an_off_centre_volume_is_an_offset_of_the_origin_on_a_circular_orbit():

@@ -6,6 +6,7 @@ from geometries import example
 from geograd import Grid
 from geograd.adapters.astra import to_rays
 from geograd.adapters.astra.conventions import read_grid
+from geograd.simulation import circular_geometry
 
 torch = pytest.importorskip("torch")
 from geograd.adapters.torch import project, project_views  # noqa: E402
@@ -68,3 +69,40 @@ def test_only_the_volume_may_need_a_gradient_and_bad_input_is_named(rng):
         project(volume, np.zeros(2), torch.ones(2))
     with pytest.raises(ValueError, match="_vec type"):
         project_views(volume, torch.ones(4, 6), *example("parallel", rng)[:2])
+
+
+def projections_of_two_tensors():
+    proj_geom, vol_geom = circular_geometry(5, 4, 4)
+    direction = torch.tensor([[0.1, 1, 0.05]])
+    return [
+        (lambda volume, rays: project(volume, rays, direction, basis="quadratic"), torch.tensor([[0.3, -9, 0.2]])),
+        (
+            lambda volume, vectors: project_views(volume, vectors, proj_geom, vol_geom, basis="quadratic"),
+            torch.tensor(proj_geom["Vectors"]),
+        ),
+    ]
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_torch_func_gives_what_backward_does(which):
+    function, geometry = projections_of_two_tensors()[which]
+
+    def loss(volume, geometry):
+        return function(volume, geometry).square().sum()
+
+    volumes = torch.rand(3, 4, 4, 4, generator=torch.Generator().manual_seed(0))
+    each = torch.func.vmap(torch.func.grad(loss, (0, 1)), (0, None))(volumes, geometry)
+    summed = torch.func.grad(lambda geometry: torch.func.vmap(loss, (0, None))(volumes, geometry).sum())(geometry)
+    inputs = volumes[1].clone().requires_grad_(), geometry.clone().requires_grad_()
+    torch.testing.assert_close([part[1] for part in each], list(torch.autograd.grad(loss(*inputs), inputs)))
+    torch.testing.assert_close(summed, each[1].sum(0))
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_an_overflow_reaches_the_gradients_and_a_second_derivative_is_refused(which):
+    function, geometry = projections_of_two_tensors()[which]
+    inputs = torch.ones(4, 4, 4, requires_grad=True), geometry.requires_grad_()
+    assert not any(part.isfinite().all() for part in torch.autograd.grad(torch.inf * function(*inputs).sum(), inputs))
+    for gradient in torch.autograd.grad(function(*inputs).sum(), inputs, create_graph=True):
+        with pytest.raises(RuntimeError, match="first derivatives only"):
+            gradient.sum().backward(retain_graph=True)

@@ -1,9 +1,13 @@
 """The GPU path, on the stand-in of `fake_gpu` and on real hardware."""
 
+import time
+from functools import partial
+
 import numpy as np
 import pytest
 from geometries import example
 from reference import relative_error
+from small_scans import small_scan
 
 import geograd
 from geograd.adapters import astra, tigre
@@ -125,6 +129,31 @@ class TestOnTheStandIn:
         monkeypatch.setattr(self.cupy.RawKernel, "compile", broken)
         with pytest.warns(UserWarning, match="libnvrtc.so is missing"):
             assert choose_backend("auto").name == "cpu"
+
+    def test_slow_compiling_is_announced(self, monkeypatch, capsys):
+        monkeypatch.setattr(cuda, "_PATIENCE", 0.01)
+        monkeypatch.setattr(self.cupy.RawKernel, "compile", lambda _: time.sleep(0.3))
+        assert choose_backend("auto").name == "cuda"
+        assert "compiles its kernels" in capsys.readouterr().err
+
+    def test_a_gpu_that_is_short_of_memory_leaves_auto_to_the_cpu(self, monkeypatch):
+        def full(*_):
+            raise MemoryError("out of memory")
+
+        scan = small_scan((40, 1, 32), cor=1)
+        assert "on the GPU" in str(scan.calibrate(device="auto", effort=0.1))
+        monkeypatch.setattr(cuda.CudaBackend, "launch", full)
+        calls = [
+            lambda **device: scan.calibrate(**device).values["cor"],
+            partial(astra.fdk, scan.projections, *scan.geometry),
+            partial(astra.project, scan.volume, *scan.geometry),
+            partial(geograd.project, scan.volume, [0, 0], [1, 1]),
+        ]
+        for call in calls:
+            with pytest.warns(UserWarning, match="short of memory"):
+                np.testing.assert_array_equal(call(device="auto"), call(device="cpu"))
+            with pytest.raises(MemoryError):
+                call(device="cuda")
 
     def test_arrays_on_two_gpus_are_refused(self):
         with self.cupy.cuda.Device(1):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from geograd.adapters import astra, tigre
 from geograd.adapters.astra.conventions import read_grid, read_views, write_grid, write_views
 from geograd.backends import CpuBackend
 from geograd.geometry import Orbit
+from geograd.geometry.misalignments import misalign
 from geograd.geometry.views import centred
 from geograd.reconstruction.fdk import WINDOWS
 from geograd.reconstruction.upright import Upright
@@ -178,6 +180,8 @@ def astras_fdk(projections, proj_geom, vol_geom):
     grid = read_grid(vol_geom)
     views = read_views(proj_geom)[0].translated(-np.array(grid.centre))
     source, centre, u, v = views.vectors[0]
+    corner = centre - views.cols / 2 * u - views.rows / 2 * v
+    centre = corner + np.append(views.cols / 2 * u[:2], views.rows / 2 * v[2])
     sod, pitch = np.hypot(*source[:2]), np.hypot(*u[:2])
     sdd = sod + np.hypot(*centre[:2])
     across, up = pitch * centred(views.cols), abs(v[2]) * centred(views.rows)[:, None] + centre[2] - source[2]
@@ -223,14 +227,33 @@ def test_prepared_projections_make_the_toolboxes_fdk_right(options):
     assert misfit(tigres_fdk(**tigre.prepare_fdk(scan.stack, *tigre.from_astra(proj_geom, vol_geom))), scan) < 0.04
 
 
-def test_prepared_projections_give_our_values_in_a_volume_off_the_axis(rng):
-    views, grid = circular_scan((24, 16, 24))[0], Grid((16, 6, 6), 1.0, (4, -3, 2))
+@pytest.mark.parametrize("roll", [0, 0.03])
+def test_prepared_projections_give_our_values_in_a_volume_off_the_axis(rng, roll):
+    views, grid = misaligned(circular_scan((24, 16, 24))[0], detector_roll=roll), Grid((16, 6, 6), 1.0, (4, -3, 2))
     stack, geometry = rng.random(views.shape, np.float32), (write_views(views, 3), write_grid(grid))
     ours = astra.fdk(stack.swapaxes(0, 1), *geometry)[6:10]
     astras = astras_fdk(*astra.prepare_fdk(stack.swapaxes(0, 1), *geometry), geometry[1])
     tigres = tigres_fdk(**tigre.prepare_fdk(stack, *tigre.from_astra(*geometry)))
-    assert relative_error(astras[6:10], ours) < 1e-4
-    assert relative_error(tigres[6:10], ours) < 1e-4
+    assert relative_error(astras[6:10], tigres[6:10]) < 1e-4
+    if not roll:  # on a rolled detector we interpolate in another order, which white noise shows
+        assert relative_error(astras[6:10], ours) < 1e-4
+        assert relative_error(tigres[6:10], ours) < 1e-4
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("roll", "swing", "cone"), [(2 * np.pi, 0.3, True), (0.4, 0, True), (2, 0, False)])
+def test_a_detector_that_spins_or_swings_misleads_neither_fdk_nor_calibrate(roll, swing, cone):
+    def spinning(views):
+        ramp = np.linspace(0, 1, len(views))[:, None]
+        turns = {"detector_roll": roll * ramp, "detector_pitch": swing * ramp, "detector_yaw": swing * ramp}
+        return misalign(views, Orbit.of(views), turns)
+
+    scan = small_scan((40, 32, 32), cone, start=spinning, photons=1e9, cor=1.5)
+    orbit = Orbit.of(scan.nominal)
+    np.testing.assert_allclose([*orbit.point, *orbit.axis], [0, 0, 0, 0, 0, 1], atol=1e-6)
+    volume = astra.fdk(scan.projections, write_views(scan.actual, 3), scan.geometry[1])
+    assert misfit(volume[8:], SimpleNamespace(volume=scan.volume[8:])) < 0.04
+    assert scan.error(scan.calibrate(effort=0.3).proj_geom) < 0.05
 
 
 def test_what_the_toolboxes_fdk_cannot_do_is_refused():

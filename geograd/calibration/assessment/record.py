@@ -89,6 +89,7 @@ def assess(request: Request, solution: Solution, report: Callable[[float], None]
         nominal=request.views,
         grid=request.grid,
         left_out=left_out,
+        device=model.pool.local.backend.name,
         imaging=_imaging(request, model, fit),
     )
 

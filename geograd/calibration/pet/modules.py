@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
-from geograd.backends import choose_backend
+from geograd.backends import Backend, on_device
 from geograd.calibration.assessment.uncertainty import standard_errors
 from geograd.calibration.pet.lines import LineData
 from geograd.calibration.pet.poses import Poses
@@ -153,26 +153,28 @@ def calibrate_modules(
     data, ends, places, owners, trust = _checked(values, pairs, elements, modules, weights, grid)
     degree = degree_of(basis)
     effort = positive_number("effort", effort)
-    backend = choose_backend(device, values)
     poses = Poses(places, owners, min(grid.spacing), rotate)
     scale = float(np.abs(data).max())
-    with threadpool_limits(1, "blas"), backend.activate(), Progress("Calibrating", progress) as bar:
-        fit = fit_lines(LineData(data / scale, trust, ends), poses, grid, degree, effort, backend, bar.part(0, 0.8))
-        errors = standard_errors(fit.problem, fit.linearization, poses.sets(), fit.level_change)
-        volume = _volume_on(grid, fit, poses, degree) * np.float32(scale)
-        before = _starting_residual(fit, poses)
-    found = poses.named(fit.point)
-    result = ModuleCalibration(
-        values=found,
-        errors=poses.named(errors),
-        units={name: "length" if name == "module_shift" else "rad" for name in found},
-        residual_before=before,
-        residual_after=fit.history[-1],
-        loss_history=np.array(fit.history),
-        warnings=tuple(_warnings(fit.history[-1], poses, errors)),
-        elements=poses.elements(fit.point),
-        volume=like(volume, values),
-    )
+
+    def calibrate(backend: Backend) -> ModuleCalibration:
+        with threadpool_limits(1, "blas"), Progress("Calibrating", progress) as bar:
+            fit = fit_lines(LineData(data / scale, trust, ends), poses, grid, degree, effort, backend, bar.part(0, 0.8))
+            errors = standard_errors(fit.problem, fit.linearization, poses.sets(), fit.level_change)
+            found = poses.named(fit.point)
+            return ModuleCalibration(
+                values=found,
+                errors=poses.named(errors),
+                units={name: "length" if name == "module_shift" else "rad" for name in found},
+                residual_before=_starting_residual(fit, poses),
+                residual_after=fit.history[-1],
+                loss_history=np.array(fit.history),
+                warnings=tuple(_warnings(fit.history[-1], poses, errors)),
+                device=backend.name,
+                elements=poses.elements(fit.point),
+                volume=like(_volume_on(grid, fit, poses, degree) * np.float32(scale), values),
+            )
+
+    result = on_device(calibrate, device, values)
     emit_warnings(result)
     return result
 
