@@ -6,6 +6,7 @@ import numpy as np
 
 from geograd.calibration.assessment.prediction import noise_share
 from geograd.calibration.assessment.uncertainty import standard_errors
+from geograd.calibration.focus.sharpness import vote
 from geograd.calibration.focus.solver import FocusFit
 from geograd.calibration.parameters.motion import Motion, least_motion
 from geograd.calibration.parameters.proposal import FOCUS, JOINT, TRACKS
@@ -21,6 +22,7 @@ _SURE_MOST = 2  # times its own error; a larger distance is the focus fit's faul
 _NOISY = 0.03  # the relative residual that noise leaves
 _TEXTURE = 0.05  # likewise; here the noise in the volume makes up half of a shared unknown's curvature
 _FEW_HALVES = 1.15  # widens a shared error from six halves towards Student's t
+_SHARPER = 2.0  # standard errors by which a result must beat the focus fit, for that to be no rival
 _LOST = 3.0  # a band's pixels: the nearest false match lies about this far off
 
 
@@ -75,7 +77,12 @@ def image_error(solution: Solution, point: np.ndarray, errors: np.ndarray) -> fl
     motion = Motion(unknowns, point)
     draw = errors * np.random.default_rng(0).choice([-1, 1], unknowns.size)
     masks = [unknowns.mask(members) for _, members, _ in unknowns.components()]
-    return float(np.linalg.norm([motion.rms(motion.made_up(draw * own, ~own)) for own in masks]))
+    parts = [motion.rms(motion.made_up(draw * own, ~own)) for own in masks]
+    # Many unknowns can settle on one of several fits, whose curvature knows nothing of the others.
+    judge = solution.judge
+    if judge is not None and unknowns.per_view_sets() and vote(judge.scores(point), judge.focus_scores) < _SHARPER:
+        parts.append(_SURE_SHARE * judge.distance(point))
+    return float(np.linalg.norm(parts))
 
 
 def _focus_errors(unknowns: Unknowns, focus: FocusFit) -> np.ndarray:
