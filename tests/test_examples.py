@@ -93,3 +93,16 @@ def test_the_code_in_the_docs(page):
         exec(block, names)
     if page == "README.md":
         assert names["result"].values["cor"] == pytest.approx(2.5, abs=0.02)
+
+
+@pytest.mark.usefixtures("run")
+@pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
+@pytest.mark.parametrize("toolbox", ["astra", "tigre"])
+def test_a_tutorial_sharpens_its_volume(toolbox):
+    if toolbox == "astra":
+        pytest.importorskip("astra")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / f"docs/tutorial-{toolbox}.md").read_text("utf-8"), re.S):
+        exec(block, names)
+    before, after = (names[name].astype(float) for name in ("before", "after"))
+    assert (after**2).sum() > 1.03 * (before**2).sum()

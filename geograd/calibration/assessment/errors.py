@@ -77,12 +77,12 @@ def image_error(solution: Solution, point: np.ndarray, errors: np.ndarray) -> fl
     motion = Motion(unknowns, point)
     draw = errors * np.random.default_rng(0).choice([-1, 1], unknowns.size)
     masks = [unknowns.mask(members) for _, members, _ in unknowns.components()]
-    parts = [motion.rms(motion.made_up(draw * own, ~own)) for own in masks]
+    error = float(np.linalg.norm([motion.rms(motion.made_up(draw * own, ~own)) for own in masks]))
     # Many unknowns can settle on one of several fits, whose curvature knows nothing of the others.
     judge = solution.judge
     if judge is not None and unknowns.per_view_sets() and vote(judge.scores(point), judge.focus_scores) < _SHARPER:
-        parts.append(_SURE_SHARE * judge.distance(point))
-    return float(np.linalg.norm(parts))
+        return float(np.hypot(error, min(_SURE_SHARE * judge.distance(point), _SURE_MOST * error)))
+    return error
 
 
 def _focus_errors(unknowns: Unknowns, focus: FocusFit) -> np.ndarray:
