@@ -27,14 +27,15 @@ def read_text(path: Path) -> str:
         raise ValueError(f"{path} is larger than the limit of {_LARGEST // 2**20} MiB for a text file")
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data:  # UTF-16 without its mark: digits have a zero on one side
+    if encoding is None and data.rstrip(b"\0").count(0) > len(data) / 8:  # UTF-16: digits have a zero on one side
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8")
+        text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"{path} is not a text file, or is cut off") from None
-        return data.decode("cp1252", "replace")  # code pages agree on digits, so a wrong one only garbles remarks
+        text = data.decode("cp1252", "replace")  # code pages agree on digits, so a wrong one only garbles remarks
+    return text.replace("\0", "")  # with which fields of a fixed width are padded
 
 
 def plain_lines(text: str) -> list[str]:

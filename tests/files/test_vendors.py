@@ -145,8 +145,10 @@ def test_options_override_the_header(tmp_path):
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r").replace("(um)", "(µm)").encode("cp1252"),
         lambda text: re.sub(r"(?<=\d)\.(?=\d)", ",", text).encode(),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.replace("\n", "\0\n", 2).encode() + bytes(4096),
     ],
-    ids=["utf-16", "mark", "old mac", "decimal commas"],
+    ids=["utf-16", "mark", "old mac", "decimal commas", "utf-16 unmarked", "padded with zeros"],
 )
 @pytest.mark.parametrize("name", TEXTS)
 def test_a_header_may_be_saved_in_any_way(tmp_path, name, save):
