@@ -22,7 +22,9 @@ from geograd.calibration.parameters.proposal import FOCUS, GIVEN, JOINT, Proposa
 _LOG = logging.getLogger(__name__)
 # The leads, in standard errors, that overrule a proposal:
 _FIRM = 4.0  # one that rests on a law which holds for this scan
-_FAR_OFF = 3.0  # at least, one that is `_FAR` from the focus fit, which an outline may have led astray
+# At least, one that is `_FAR` from the focus fit, which an outline may have led astray:
+_FAR_OFF = 3.0
+_FAR_OFF_WHOLE = 8.0  # if the outline is in view; and in proportion for a nearer one. A true error gives 10 to 26
 # The joint fit on an offset detector, whose overlap it blurs; and, at most, where the focus fit's
 # contrast is `_ALL_GRAINS`, or is clear and there is a parameter per view:
 _SHAKEN = 2.0
@@ -90,6 +92,8 @@ def select(start: Proposal, joint: JointFit, judge: Judge | None) -> Proposal:
             continue  # it is no better than one that was not good enough
         leads = [vote(rival, own) for rival in (*scores, judge.focus_scores) if rival is not own]
         _LOG.debug("leads against %s: %s", proposal.method, np.round(leads, 1))
-        if max(leads) <= (max(margin, _FAR_OFF) if judge.distance(proposal.point) > _FAR else margin):
+        farness = min(judge.distance(proposal.point) / _FAR, 1)
+        is_held = is_whole and proposal.method == JOINT
+        if max(leads) <= max(margin, _FAR_OFF_WHOLE * farness if is_held else _FAR_OFF * (farness == 1)):
             return proposal
     return Proposal(FOCUS, judge.focus.point)

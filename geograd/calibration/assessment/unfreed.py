@@ -74,5 +74,5 @@ def try_freeing(request: Request, solution: Solution, suspect: Suspect, report: 
     if not is_supported and wider.choice.method == JOINT and not wider.joint.layout.is_truncated:
         is_supported = (prediction_lead(wider.model, point, earlier) or 0) >= _SUPPORTED
     motion = Motion(unknowns, point).rms(point - earlier)
-    _LOG.debug("TRIED %s: %.2f pixel, %.1f", suspect.name, motion, lead)
+    _LOG.debug("freeing %s: %.2f pixel, lead %.1f", suspect.name, motion, lead)
     return WiderFit(request, wider, motion, is_supported)
