@@ -22,6 +22,7 @@ from geograd.geometry import Orbit, Views
 from geograd.geometry.misalignments import KINDS, misalign
 
 _STEP = 1e-2  # of the central differences, in pixels
+_RECENT = 8  # points whose tangents are kept, since the stages return to the start and to one another's results
 # The priors, in detector widths: wide enough to pull at nothing that the data can see.
 _SHARED_WIDTH = 0.25
 _PER_VIEW_WIDTH = 0.1
@@ -60,7 +61,7 @@ class Unknowns:
         self.centre = orbit.pivots(views).mean(axis=0)
         self.groups: list[Group] = []
         self.size = 0
-        self._latest: tuple[np.ndarray, Tangents] | None = None
+        self._recent: dict[bytes, Tangents] = {}  # the last used is last
         for name in names:
             kind = KINDS[name]
             for component in kind.components_in(2 if planar else 3):
@@ -156,9 +157,11 @@ class Unknowns:
         return scale * Rotation.from_rotvec(rotation).apply(places - self.centre) + self.centre + shift, scale
 
     def tangents(self, point: np.ndarray) -> Tangents:
-        if self._latest is None or not np.array_equal(self._latest[0], point):
-            self._latest = point.copy(), self._tangents(point)
-        return self._latest[1]
+        key = point.astype(float).tobytes()
+        self._recent[key] = self._recent.pop(key) if key in self._recent else self._tangents(point)
+        if len(self._recent) > _RECENT:
+            del self._recent[next(iter(self._recent))]
+        return self._recent[key]
 
     def _tangents(self, point: np.ndarray) -> Tangents:
         count = len(self.nominal)
