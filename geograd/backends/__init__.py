@@ -11,7 +11,7 @@ from geograd.backends import cuda
 from geograd.backends.base import Backend, require_memory
 from geograd.backends.cpu import CpuBackend
 
-__all__ = ["Backend", "CpuBackend", "choose_backend", "on_device", "require_memory", "warn_of_fallback"]
+__all__ = ["Backend", "CpuBackend", "choose_backend", "on_device", "require_memory", "run_on", "warn_of_fallback"]
 T = TypeVar("T")
 
 
@@ -36,12 +36,15 @@ def choose_backend(device: str, *arrays: Array) -> Backend:
 
 def on_device(work: Callable[[Backend], T], device: str, *arrays: Array) -> T:
     """Do `work` on the chosen back end. With "auto", a GPU that runs out of memory leaves it to the CPU."""
-    backend = choose_backend(device, *arrays)
+    return run_on(choose_backend(device, *arrays), work, may_fall_back=device == "auto")
+
+
+def run_on(backend: Backend, work: Callable[[Backend], T], may_fall_back: bool) -> T:
     try:
         with backend.activate():
             return work(backend)
     except MemoryError as error:
-        if device != "auto" or backend.name == "cpu":
+        if not may_fall_back or backend.name == "cpu":
             raise
         warn_of_fallback(error)
     return work(CpuBackend())

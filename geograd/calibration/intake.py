@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,15 +19,23 @@ from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
 from geograd.preprocessing.reading import Images, ViewReader, read_binned
 
+_GPU_EFFORT = 4  # times the user's. It is a cautious guess: no GPU has been timed
 _FINGERPRINT = 32  # pixels along each side
 _ALIKE = 1e-5  # of the largest number, which leaves room for unlike machines' rounding
 
 
 def plan_budget(request: Request, unknowns: Unknowns, backend: Backend) -> Budget:
-    """Raises MemoryError if the work would not fit."""
+    """A GPU gets a larger one, if that fits in memory. Raises MemoryError if the work would not fit at all."""
     budget = Budget(
         request.views.shape, bool(unknowns.per_view_sets()), unknowns.planar, request.known is not None, request.effort
     )
+    if backend.name != "cpu":
+        with suppress(MemoryError):
+            return _within_memory(replace(budget, effort=_GPU_EFFORT * request.effort), request, backend)
+    return _within_memory(budget, request, backend)
+
+
+def _within_memory(budget: Budget, request: Request, backend: Backend) -> Budget:
     # At most: the pose, three components of each parameter, and a view's 12 numbers.
     tangents = 7 + 3 * len(request.names) + (0 if request.custom is None else 12)
     purpose = f"calibrating at effort={request.effort:g}"

@@ -47,7 +47,8 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
     ):
         ranks.run(lambda: stack.enter_context(backend.activate()))
         unknowns = ranks.run(request.unknowns)
-        budget = ranks.run(lambda: plan_budget(request, unknowns, backend))
+        budgets = ranks.allgather(ranks.run(lambda: plan_budget(request, unknowns, backend)))
+        budget = min(budgets, key=lambda own: own.effort)
         radiographs, resources = read_scan(request, budget.binning, backend, ranks, bar.part(0, 0.1))
 
         def calibrate(pool: Pool[Resources]) -> ScanRecord:

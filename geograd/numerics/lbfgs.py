@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from geograd.arrays import Array, like, namespace, to_host
+from geograd.numerics.linear_algebra import Parts
 
 _MEMORY = 30  # steps; about as many as one call takes, so little is forgotten
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
@@ -17,65 +18,98 @@ _FIRST_SCALE = 0.5  # of the preconditioned gradient, since preconditioners tend
 
 
 def descend(
-    evaluate: Callable[[Array], tuple[float, Array]],
-    precondition: Callable[[Array], Array],
-    point: Array,
+    evaluate: Callable[[Parts], tuple[float, Parts]],
+    precondition: Callable[[Parts], Parts],
+    point: Parts,
     iterations: int,
-) -> Iterator[tuple[Array, float]]:
-    """Yield each accepted point with its loss, starting with `point`, until no step lowers the loss."""
+) -> Iterator[tuple[Parts, float]]:
+    """Yield each accepted point with its loss, starting with `point`, until no step lowers the loss.
+
+    `precondition` must be linear.
+    """
     history = _History(point, min(_MEMORY, iterations))
     loss, gradient = evaluate(point)
     yield point, loss
+    step = None
     for _ in range(iterations):
-        direction = history.direction(gradient, precondition)
-        slope = float(gradient @ direction)
+        history.add(step, gradient, precondition(gradient))
+        amounts, slope = history.direction()
         length = 1.0
         if not slope < 0:
             return
         for _ in range(_BACKTRACKS):
-            trial = point + length * direction
-            trial_loss, trial_gradient = evaluate(trial)
+            step = history.combine(length * amounts)
+            trial = [here + move for here, move in zip(point, step, strict=True)]
+            trial_loss, gradient = evaluate(trial)
             if trial_loss <= loss + _SUFFICIENT_DECREASE * length * slope:
                 break
             parabola = -slope * length / (2 * (trial_loss - loss - slope * length))
             length *= min(parabola, _LONGEST) if parabola > _SHORTEST else _SHORTEST
         else:
             return
-        history.add(trial - point, trial_gradient - gradient, precondition)
-        point, loss, gradient = trial, trial_loss, trial_gradient
+        point, loss = trial, trial_loss
         yield point, loss
 
 
 class _History:
-    """Recent steps and gradient changes as matrix rows, so that the two-loop recursion is four products."""
+    """The vectors that a direction is made of, and on the host their inner products, for the two-loop recursion.
 
-    def __init__(self, point: Array, size: int) -> None:
-        xp = namespace(point)
-        self.steps, self.changes = (xp.zeros((size, point.size), np.float32) for _ in range(2))
-        self.products = np.zeros((size, size))
-        self.rows: list[int] = []  # oldest first
-        self.scale = _FIRST_SCALE
+    An iteration thus passes over the vectors twice, and waits for a GPU once. Row 0 of a basis is the
+    preconditioned gradient. After it, each step is followed by its change of that.
+    """
 
-    def add(self, step: Array, change: Array, precondition: Callable[[Array], Array]) -> None:
-        curvature = float(step @ change)
-        if not curvature > 0:
-            return
-        row = self.rows.pop(0) if len(self.rows) == len(self.products) else len(self.rows)
-        self.rows.append(row)
-        self.steps[row], self.changes[row] = step, change
-        self.products[:, row] = to_host(self.steps @ change)
-        self.scale = curvature / float(change @ precondition(change))
+    def __init__(self, point: Parts, size: int) -> None:
+        slots = size + 1  # one to spare, for a step that may not be kept
+        self._shapes = [part.shape for part in point]
+        self._bases = [namespace(part).zeros((1 + 2 * slots, part.size), part.dtype) for part in point]
+        self._latest = [namespace(part).zeros((2, part.size), part.dtype) for part in point]  # gradient and change
+        self._used = 1
+        self._kept: list[int] = []  # the rows of the steps, oldest first
+        self._spare = list(range(1, 2 * slots, 2))
+        self._with_gradient = np.zeros(1)
+        self._with_change = np.zeros((1 + 2 * slots, 1 + 2 * slots))  # [row, the step that made the change]
+        self._scale = _FIRST_SCALE
 
-    def direction(self, gradient: Array, precondition: Callable[[Array], Array]) -> Array:
-        if not self.rows:
-            return -self.scale * precondition(gradient)
-        upper = np.triu(self.products[np.ix_(self.rows, self.rows)])
-        first = solve_triangular(upper, to_host(self.steps @ gradient)[self.rows])
-        guess = self.scale * precondition(gradient - self._combine(first, self.changes))
-        second = solve_triangular(upper, np.diag(upper) * first - to_host(self.changes @ guess)[self.rows], trans="T")
-        return -(guess + self._combine(second, self.steps))
+    def add(self, step: Parts | None, gradient: Parts, preconditioned: Parts) -> None:
+        row = self._spare[0]
+        self._used = max(self._used, 0 if step is None else row + 2)
+        products = np.zeros((self._used, 2))
+        for index, (basis, latest) in enumerate(zip(self._bases, self._latest, strict=True)):
+            if step is not None:
+                basis[row] = step[index].ravel()
+                _subtract(preconditioned[index], basis[0], basis[row + 1])
+                _subtract(gradient[index], latest[0], latest[1])
+            basis[0], latest[0] = preconditioned[index].ravel(), gradient[index].ravel()
+            products += to_host(basis[: self._used] @ latest.T)
+        self._with_gradient, with_change = products.T
+        if step is not None and with_change[row] > 0 and with_change[row + 1] > 0:
+            self._with_change[: self._used, row] = with_change
+            self._with_change[row + 1, 1 : self._used : 2] = with_change[2::2]  # the preconditioner is symmetric
+            self._scale = with_change[row] / with_change[row + 1]
+            self._kept.append(self._spare.pop(0))
+            if not self._spare:
+                self._spare.append(self._kept.pop(0))
 
-    def _combine(self, amounts: np.ndarray, matrix: Array) -> Array:
-        weights = np.zeros(len(self.products), np.float32)
-        weights[self.rows] = amounts
-        return like(weights, matrix) @ matrix
+    def direction(self) -> tuple[np.ndarray, float]:
+        """As amounts of the basis's rows; and the slope along it."""
+        amounts = np.zeros(self._used)
+        amounts[0] = -self._scale
+        if self._kept:
+            steps = np.array(self._kept)
+            changes = steps + 1
+            upper = np.triu(self._with_change[np.ix_(steps, steps)])
+            first = solve_triangular(upper, self._with_gradient[steps])
+            guess = self._scale * (self._with_gradient[changes] - self._with_change[np.ix_(changes, steps)] @ first)
+            amounts[changes] = self._scale * first
+            amounts[steps] = -solve_triangular(upper, np.diag(upper) * first - guess, trans="T")
+        return amounts, float(amounts @ self._with_gradient)
+
+    def combine(self, amounts: np.ndarray) -> Parts:
+        return [
+            (like(amounts.astype(basis.dtype), basis) @ basis[: self._used]).reshape(shape)
+            for basis, shape in zip(self._bases, self._shapes, strict=True)
+        ]
+
+
+def _subtract(new: Array, old: Array, out: Array) -> None:
+    namespace(out).subtract(new.ravel(), old, out=out)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +11,25 @@ from scipy.sparse.linalg import splu
 
 from geograd.arrays import Array, on_gpu
 
+Parts: TypeAlias = list[Array]  # a vector, as arrays that may live on different devices
+
 
 def inner(a: Array, b: Array) -> float:
+    return float(inner_on_device(a, b))
+
+
+def inner_on_device(a: Array, b: Array) -> Array:
+    """A number that stays on the arrays' device, so that nothing waits for it."""
     # A GPU sums in a tree, which is precise enough, and CuPy takes long to compile a sum that changes the type.
-    return float((a * b).sum() if on_gpu(a) else (a * b).sum(dtype=np.float64))
+    return a.ravel() @ b.ravel() if on_gpu(a) else float((a * b).sum(dtype=np.float64))
+
+
+def inner_of_parts(a: Parts, b: Parts) -> float:
+    return sum(inner(first, second) for first, second in zip(a, b, strict=True))
+
+
+def add_scaled(a: Parts, factor: float, b: Parts) -> Parts:
+    return [first + factor * second for first, second in zip(a, b, strict=True)]
 
 
 def rms(values: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import affine_transform
 
+from geograd.arrays import Array, like
 from geograd.geometry import Grid
 from geograd.numerics.separable import along_axes
 from geograd.projector.splines import BASES, b_spline, to_coefficients
@@ -16,11 +17,17 @@ _GAUSSIAN_TAIL = 60  # squared sigmas at which the tail is held level, before fl
 
 def regrid(coefficients: np.ndarray, old: Grid, new: Grid, degree: int) -> np.ndarray:
     """The same volume on another grid, in attenuation per voxel."""
+    values = evaluate_on(coefficients, old, new, max(degree, 1))
+    return to_coefficients(values * min(new.spacing) / min(old.spacing), BASES[degree])
+
+
+def evaluate_on(coefficients: Array, old: Grid, new: Grid, degree: int) -> Array:
+    """A spline's values at another grid's voxels, on the coefficients' device."""
     matrices = [
-        b_spline(max(degree, 1), (new.coordinates(axis)[:, None] - old.coordinates(axis)) / old.spacing[axis])
+        b_spline(degree, (new.coordinates(axis)[:, None] - old.coordinates(axis)) / old.spacing[axis])
         for axis in reversed(range(old.ndim))
     ]
-    return to_coefficients(along_axes(matrices, coefficients) * min(new.spacing) / min(old.spacing), BASES[degree])
+    return along_axes([like(matrix.astype(np.float32), coefficients) for matrix in matrices], coefficients)
 
 
 def blur_onto(coefficients: np.ndarray, old: Grid, old_degree: int, new: Grid, blur: float, basis: str) -> np.ndarray:

@@ -63,7 +63,7 @@ class FlatProjector:
             self._launch("view_gradient", volume, batch, self.backend.asarray(cotangent[batch]), gradient[batch[0]])
         return to_host(gradient)
 
-    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
+    def jacobian(self, volume: Array, tangents: Array) -> tuple[Array, Array]:
         """The projections, and their derivatives [view, k, row, column] along `tangents[view, k]`."""
         xp = self.backend.xp
         volume = self.backend.asarray(volume)
@@ -125,7 +125,7 @@ class CurvedProjector:
             gradient[batch] = np.einsum("vci,vkci->vk", per_strip, _strip_derivatives(self.views[batch]))
         return gradient
 
-    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
+    def jacobian(self, volume: Array, tangents: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
         volume = self.backend.asarray(volume)
         count = tangents.shape[1]
@@ -133,7 +133,7 @@ class CurvedProjector:
         derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
         for batch, strips in self._batches():
             chain = _strip_derivatives(self.views[batch])[:, :12]
-            moves = np.einsum("vtk,vkci->vcti", tangents[batch], chain, optimize=True).reshape(-1, count, 12)
+            moves = np.einsum("vtk,vkci->vcti", to_host(tangents[batch]), chain, optimize=True).reshape(-1, count, 12)
             value, derivative = strips.jacobian(volume, moves)
             values[batch] = self._from_strips(value)
             derivatives[batch] = derivative.reshape(-1, self.views.cols, count, self.views.rows).transpose(0, 2, 3, 1)

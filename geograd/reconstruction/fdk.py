@@ -95,7 +95,7 @@ class Fdk:
         def filter_views(start: int, out: Array, piece: slice) -> None:
             batch = slice(start + piece.start, start + piece.stop)
             images = self._upright.take(self._stack, batch, backend, rows)
-            factors = backend.asarray(self._weights.of(batch, rows))
+            factors = self._weights.of(batch, rows, backend)
             images = images * factors if extension is None else extension.apply(images, factors)
             out[piece, 1:-2, 1:-4] = backend.convolve_rows(images, response)[:, :, : last - first + 1]
 

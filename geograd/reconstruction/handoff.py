@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from geograd.arrays import Array, finite_array, to_host
+from geograd.backends import CpuBackend
 from geograd.geometry import Orbit, Views
 from geograd.reconstruction.weights import FdkWeights, warn_unless_circular
 
@@ -32,7 +33,8 @@ def widened(views: Views) -> tuple[Views, int]:
 def preweight(stack: Array, views: Views, out: np.ndarray, first: int, theirs: Callable[[int], np.ndarray]) -> None:
     """Fill `out` from column `first` on. `theirs` gives the toolbox's own counterpart of `FdkWeights`."""
     ours = FdkWeights(views, Orbit.of(views))
+    host = CpuBackend()
     columns = slice(first, first + views.cols)
     for view in range(len(views)):
         image = to_host(finite_array("projections", stack[view]))
-        out[view, :, columns] = image * ours.of(slice(view, view + 1))[0] / theirs(view)[:, columns]
+        out[view, :, columns] = image * ours.of(slice(view, view + 1), slice(None), host)[0] / theirs(view)[:, columns]

@@ -6,6 +6,8 @@ import warnings
 
 import numpy as np
 
+from geograd.arrays import Array
+from geograd.backends import Backend
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
@@ -44,10 +46,10 @@ class FdkWeights:
             scale = np.sqrt(1 - dot(unit(views.beam), orbit.axis) ** 2) / np.abs(dot(u, orbit.sideways))
         self._columns = _angular_weights(views, orbit) * scale[:, None]
 
-    def of(self, batch: slice, band: slice = slice(None)) -> np.ndarray:
-        """float32 weights that broadcast to a `band` of rows of these views."""
+    def of(self, batch: slice, band: slice, backend: Backend) -> Array:
+        """Weights that broadcast to a `band` of rows of these views. Only single rows are made on the host."""
         views = self._views[batch]
-        columns = self._columns[batch, None].astype(np.float32)
+        columns = backend.asarray(self._columns[batch, None])
         if not views.cone:
             return columns
         # The source's distance from the axis, times the cosine of each ray to that direction.
@@ -56,12 +58,12 @@ class FdkWeights:
         length = np.linalg.norm(views.beam, axis=1)[:, None, None]
         rays = (views.columns() - views.source[:, None]) / length
         up = views.v[:, None] / length
-        rows = centred(views.rows)[band, None].astype(np.float32)
+        rows = backend.asarray(centred(views.rows)[band, None])
         along, lean, squared, cross, rise = (
-            dot(a, b)[:, None].astype(np.float32)
+            backend.asarray(dot(a, b)[:, None])
             for a, b in ((rays, inward[:, None]), (up, inward[:, None]), (rays, rays), (rays, up), (up, up))
         )
-        return columns * (along + rows * lean) / np.sqrt(squared + rows * (2 * cross + rows * rise))
+        return columns * (along + rows * lean) / backend.xp.sqrt(squared + rows * (2 * cross + rows * rise))
 
 
 def warn_unless_circular(views: Views, orbit: Orbit, stacklevel: int = 3) -> None:

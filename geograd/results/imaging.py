@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from geograd.arrays import Array, Placement, to_host
-from geograd.backends import Backend, CpuBackend, cuda
+from geograd.backends import Backend, CpuBackend, cuda, run_on
 from geograd.geometry import Grid, Views
 from geograd.preprocessing.reading import Images
-from geograd.projector.resampling import resample
+from geograd.projector.resampling import evaluate_on, resample
 from geograd.projector.views import view_projector
 from geograd.reconstruction.fdk import Fdk
 
@@ -28,43 +29,42 @@ class Imaging:
     known: np.ndarray | None
     unbinned: Array | None = None  # the user's own projections, if `images` are binned
 
-    def volume(self, views: Views, grid: Grid) -> np.ndarray:
+    def volume(self, views: Views, grid: Grid) -> Array:
         """The solver's volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
         if self.known is not None:
             return self.known
-        coarse = self.coarse_grid
-        backend = self._backend()
-        upright = resample(self.coarse, coarse, coarse, self.pose)
-        with backend.activate():
-            projector = view_projector(self.images.detector(views), coarse, 1, backend)
-            residual = np.empty_like(self.images.values)
-            if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
-                missing = self.images.values.mean() - projector.project(upright, residual).mean()
-                upright = upright + missing / projector.project(np.ones_like(upright), residual).mean()
-            np.subtract(self.images.values, projector.project(upright, residual), out=residual)
-        if self.images.weights is not None:
-            residual *= self.images.weights > 0
-        return self._fdk(residual, views, grid, extend=False) + np.float32(self.gain) * resample(
-            upright, coarse, grid, np.eye(3, 4)
-        )
+        return self._run(lambda backend: self._volume(views, grid, backend))
 
     def fdk(self, views: Views, grid: Grid) -> np.ndarray:
-        return self._fdk(self.images.values, views, grid, extend=True)
+        return np.float32(self.gain) * self._fdk(self.images.values, self.images.detector(views), grid)
 
     def unbinned_fdk(self, views: Views, grid: Grid) -> np.ndarray | None:
         """None if the projections have masked NaN, or their file has been closed since."""
         if self.unbinned is None:
             return self.fdk(views, grid) if self.images.binning == 1 else None
-        backend = self._backend()
-        with backend.activate(), suppress(ValueError, OSError, RuntimeError):
-            return to_host(Fdk(self.unbinned, views, grid.centre_in_space, "ram-lak", True, backend).volume(grid))
+        with suppress(ValueError, OSError, RuntimeError):
+            return self._fdk(self.unbinned, views, grid)
         return None
 
-    def _fdk(self, values: np.ndarray, views: Views, grid: Grid, extend: bool) -> np.ndarray:
-        backend = self._backend()
-        with backend.activate():
-            fdk = Fdk(values, self.images.detector(views), grid.centre_in_space, "ram-lak", extend, backend)
-            return np.float32(self.gain) * to_host(fdk.volume(grid))
+    def _volume(self, views: Views, grid: Grid, backend: Backend) -> Array:
+        views = self.images.detector(views)
+        projector = view_projector(views, self.coarse_grid, 1, backend)
+        upright = backend.asarray(resample(self.coarse, self.coarse_grid, self.coarse_grid, self.pose))
+        if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
+            missing = float(self.images.values.mean()) - float(projector.project(upright).mean())
+            upright = upright + missing / float(projector.project(backend.xp.ones_like(upright)).mean())
+        residual = projector.project(-upright)
+        residual += backend.asarray(self.images.values)
+        if self.images.weights is not None:
+            residual *= backend.asarray(self.images.weights > 0, bool)
+        volume = Fdk(residual, views, grid.centre_in_space, "ram-lak", False, backend).volume(grid)
+        volume += evaluate_on(upright, self.coarse_grid, grid, 1)
+        volume *= self.gain
+        return volume
 
-    def _backend(self) -> Backend:
-        return CpuBackend() if self.placement.gpu is None else cuda.CudaBackend(self.placement.gpu)
+    def _fdk(self, stack: Array, views: Views, grid: Grid) -> np.ndarray:
+        return to_host(self._run(lambda on: Fdk(stack, views, grid.centre_in_space, "ram-lak", True, on).volume(grid)))
+
+    def _run(self, work: Callable[[Backend], Array]) -> Array:
+        gpu = self.placement.gpu
+        return run_on(CpuBackend() if gpu is None else cuda.CudaBackend(gpu), work, may_fall_back=True)

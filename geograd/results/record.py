@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from geograd.arrays import Array
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS
 from geograd.results.findings import Findings, components_of
@@ -25,7 +26,7 @@ class ScanRecord(Findings):
     name: str = field(default="", kw_only=True)  # of the scan, if it came from a file
     metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 
-    def volume(self) -> np.ndarray:
+    def volume(self) -> Array:
         if self.imaging is None:
             raise ValueError(
                 "this result has no volume, since it was loaded from a file or is not on MPI rank 0; use fdk instead"

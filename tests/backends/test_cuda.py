@@ -13,6 +13,7 @@ import geograd
 from geograd.adapters import astra, tigre
 from geograd.adapters.astra.conventions import write_grid, write_views
 from geograd.backends import arguments, choose_backend, cuda
+from geograd.calibration.joint.problem import JointProblem
 from geograd.cli import check, main
 from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned
 
@@ -118,9 +119,57 @@ class TestOnTheStandIn:
     def test_the_iterations_keep_images_on_the_device(self):
         views, grid = circular_scan((40, 1, 32))
         stack = Phantom.random(np.random.default_rng(0), (11, 9, 7), planar=True).scan(misaligned(views, cor=1))
-        result = astra.calibrate(stack[:, 0], write_views(views, 2), write_grid(grid), progress=False)
+        result = astra.calibrate(stack[:, 0], write_views(views, 2), write_grid(grid), effort=0.25, progress=False)
         large = sum(size > 500 for size in self.state.downloads)
         assert large < 12 < len(result.loss_history)
+
+    def test_an_iteration_launches_and_waits_little(self, monkeypatch):
+        """The first release took 82 launches and copies here, and waited 14 times."""
+        counts = []
+
+        def counting(*arguments, fit_both=JointProblem.fit_both):
+            for iterate in fit_both(*arguments):
+                counts.append((len(self.state.queued), self.state.waits))
+                yield iterate
+                self.state.queued, self.state.waits = [], 0
+
+        monkeypatch.setattr(JointProblem, "fit_both", counting)
+        scan = small_scan((16, 10, 12), cor=1)
+        scan.stack += np.random.default_rng(0).normal(0, 0.02, scan.stack.shape[1:])  # rings, which cost the most
+        scan.calibrate(device="cuda", effort=0.02)
+        launches, waits = np.percentile(counts, 70, axis=0)  # the rest start a round, or backtrack
+        assert 20 < launches <= 41
+        assert 0 < waits <= 4
+
+    def test_a_gpu_gets_more_effort_as_far_as_its_memory_goes(self, monkeypatch):
+        class Planned(Exception):
+            pass
+
+        def stop(model, _):
+            raise Planned(model.budget)
+
+        def budget(device):
+            with pytest.raises(Planned) as planned:
+                small_scan((40, 20, 28), cor=1).calibrate(device=device)
+            return planned.value.args[0]
+
+        monkeypatch.setattr("geograd.calibration.scan.solve", stop)
+        assert budget("cuda").work == 4 * budget("cpu").work
+        self.state.free_bytes = int(1.1 * budget("cpu").solver_bytes(10))
+        assert budget("cuda") == budget("cpu")
+
+    def test_fdk_sends_no_weights_of_whole_images(self, rng, monkeypatch):
+        views, grid = circular_scan((8, 20, 24))
+        projections = self.cupy.asarray(rng.random((20, 8, 24), "f4"))
+        sent = []
+
+        def sending(backend, array, *dtype, asarray=cuda.CudaBackend.asarray):
+            sent.append(array.size * isinstance(array, np.ndarray))
+            return asarray(backend, array, *dtype)
+
+        monkeypatch.setattr(cuda.CudaBackend, "asarray", sending)
+        astra.fdk(projections, write_views(views, 3), write_grid(grid), extend=False)
+        assert 0 < max(sent) < views.rows * views.cols
 
     def test_a_gpu_whose_libraries_fail_is_passed_over_aloud(self, monkeypatch):
         def broken(_):

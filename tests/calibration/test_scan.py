@@ -186,7 +186,7 @@ def test_a_users_own_parameters_combine_with_ours(rng, per_view):
     scan = small_scan(cor=2, detector_shift=np.outer(1e6 * pattern @ truth, [1, 0]))
 
     def wobble(amounts):
-        return to_rows(misaligned(scan.nominal, detector_shift=np.outer(1e6 * pattern @ amounts, [1, 0])).vectors, 2)
+        return to_rows(scan.nominal.with_images_shifted(np.outer(1e6 * pattern @ amounts, [-0.5, 0])).vectors, 2)
 
     result = scan.calibrate(free=["cor", Parameterization("wobble", wobble, 0 * truth, "km")], effort=0.02)
     assert scan.error(result.proj_geom) < 0.03

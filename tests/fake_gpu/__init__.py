@@ -18,7 +18,7 @@ def _checked(real, **members):
 
 
 def fake_cupy():
-    state.device, state.free_bytes, state.launches, state.downloads = 0, 2**32, [], []
+    vars(state).update(device=0, free_bytes=2**32, launches=[], downloads=[], queued=[], waits=0)
     runtime = _checked(
         real_cupy.cuda.runtime,
         getDeviceCount=lambda: 2,

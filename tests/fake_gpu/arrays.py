@@ -9,7 +9,16 @@ from types import SimpleNamespace
 import cupy as real_cupy
 import numpy as np
 
-state = SimpleNamespace(device=0, free_bytes=2**32, launches=[], downloads=[])
+state = SimpleNamespace(device=0, free_bytes=2**32, launches=[], downloads=[], queued=[], waits=0)
+
+
+def queue(name, result, *inputs):
+    """Notes a launch or a copy to the device, unless the result is only a view of an input."""
+    if isinstance(result, (np.ndarray, np.generic)) and not any(
+        result is each or np.may_share_memory(result, each) for each in inputs if isinstance(each, np.ndarray)
+    ):
+        state.queued.append(name)
+    return result
 
 
 class Device:
@@ -30,7 +39,7 @@ def check_call(owner, name, positional, keywords):
     target = getattr(owner, name)
     if isinstance(target, real_cupy.ufunc):
         assert positional == target.nin, name
-        assert not keywords, name
+        assert set(keywords) <= {"out"}, name
         return
     try:
         signature = inspect.signature(target)
@@ -71,6 +80,7 @@ class DeviceArray:
 
     def get(self):
         state.downloads.append(self.host.size)
+        state.waits += 1
         return self.host.copy()
 
     def __getattr__(self, name):
@@ -88,7 +98,7 @@ class DeviceArray:
             if name == "reshape" and self.host.flags.c_contiguous:
                 return wrap(member(*args), self.device)
             unwrap(self)
-            return wrap(member(*unwrap(args), **kwargs))
+            return wrap(queue(name, member(*unwrap(args), **kwargs), self.host))
 
         return method
 
@@ -97,6 +107,7 @@ class DeviceArray:
 
     def __setitem__(self, index, value):
         unwrap(self)[unwrap(index)] = unwrap(value)
+        state.queued.append("assign")
 
     def __len__(self):
         return len(self.host)
@@ -104,7 +115,15 @@ class DeviceArray:
 
 def _operator(function, reflected=False):
     def method(*operands):
-        return wrap(function(*unwrap(operands[::-1] if reflected else operands)))
+        return wrap(queue(function.__name__, function(*unwrap(operands[::-1] if reflected else operands))))
+
+    return method
+
+
+def _conversion(kind):
+    def method(array):
+        state.waits += 1
+        return kind(array.host)
 
     return method
 
@@ -116,7 +135,7 @@ for _name in ("add", "sub", "mul", "truediv", "matmul", "pow"):
 for _name in ("neg", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(DeviceArray, f"__{_name}__", _operator(getattr(operator, _name)))
 for _kind in (float, int, bool):
-    setattr(DeviceArray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self.host))
+    setattr(DeviceArray, f"__{_kind.__name__}__", _conversion(_kind))
 
 
 class Functions:
@@ -134,12 +153,16 @@ class Functions:
         def function(*args, **kwargs):
             check_call(self._real, name, len(args), tuple(kwargs))
             if name == "asarray" and not isinstance(args[0], DeviceArray):
-                return wrap(np.array(*args, **kwargs))
+                return wrap(queue("upload", np.array(*args, **kwargs)))
             if name == "broadcast_to":
                 return wrap(np.broadcast_to(args[0].host, args[1]), args[0].device)
-            result = getattr(self._host, name)(*unwrap(args), **kwargs)
+            result = getattr(self._host, name)(*unwrap(args), **{key: unwrap(value) for key, value in kwargs.items()})
             if name == "empty" and result.dtype.kind == "f":
                 result.fill(np.nan)
+            elif name in ("concatenate", "stack"):
+                state.queued += [name] * len(args[0])
+            else:
+                queue(name, result, *unwrap(args))
             return wrap(result)
 
         return function

@@ -11,8 +11,20 @@ def bowl(curvatures):
 
 
 def path(evaluate, start, iterations, precondition=lambda gradient: gradient):
-    points, losses = zip(*descend(evaluate, precondition, np.array(start, np.float32), iterations), strict=True)
-    return np.array(points), np.array(losses)
+    """The descent of a vector that is held in two parts."""
+
+    def split(vector):
+        return np.array_split(np.asarray(vector, np.float32), 2)
+
+    def evaluate_parts(parts):
+        loss, gradient = evaluate(np.concatenate(parts))
+        return loss, split(gradient)
+
+    visited = descend(
+        evaluate_parts, lambda parts: split(precondition(np.concatenate(parts))), split(start), iterations
+    )
+    points, losses = zip(*visited, strict=True)
+    return np.array([np.concatenate(parts) for parts in points]), np.array(losses)
 
 
 def test_a_curved_valley_is_followed_downhill_to_its_end():

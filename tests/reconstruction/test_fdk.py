@@ -109,7 +109,7 @@ def test_an_off_centre_grid_in_another_unit_sees_the_same_object():
 
 def test_a_full_turn_weighs_each_ray_by_its_cosine_in_a_wide_cone():
     views = circular_scan((12, 30, 8))[0]
-    weights = FdkWeights(views, Orbit.of(views)).of(slice(3, 4))[0]
+    weights = FdkWeights(views, Orbit.of(views)).of(slice(3, 4), slice(None), CpuBackend())[0]
     cosine = 48 / np.sqrt(48**2 + (2 * centred(8)) ** 2 + (2 * centred(30)[:, None]) ** 2)
     # Half of each view's arc, times the source's distance to the axis over the pitch and that to the detector.
     np.testing.assert_allclose(weights, np.pi / 12 * 24 / (2 * 48) * cosine, rtol=1e-5)

@@ -11,6 +11,7 @@ from geograd.calibration.parameters.motion import Motion, width_from_spread
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry.misalignments import KINDS
 from geograd.numerics.lbfgs import descend
+from geograd.numerics.linear_algebra import Parts
 
 _SETTLED = 0.05  # of the expected error, moved in an iteration
 _LEAST_WIDTH = 0.7  # of a band's pixel
@@ -58,23 +59,23 @@ def _ascend(
     def keeping_arc(step: np.ndarray) -> np.ndarray:
         return step - stretches.T @ (stretches @ step)
 
-    def evaluate(free_step: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(free_step: Parts) -> tuple[float, Parts]:
         # The pose takes out of each step what only moves the object, or the best detail would be dragged to the cells.
-        step = motion.holding_object(keeping_arc(free_step))
+        step = motion.holding_object(keeping_arc(free_step[0]))
         score, gradient = setting.measure.with_gradient(
             probe, probe.matrices(unknowns.nominal.with_vectors(tangents.moved(step)))
         )
         pull = tangents.amounts.T @ np.einsum("kvij,vij->vk", slopes, gradient).ravel()
         loss = 0.5 * stiffness @ (point + step) ** 2 - scale * score
         force = motion.holding_object_adjoint(stiffness * (point + step) - scale * pull)
-        return loss, keeping_arc(force).astype(np.float32)
+        return loss, [keeping_arc(force)]
 
-    def precondition(pull: np.ndarray) -> np.ndarray:
-        return (2 * solve(pull)).astype(np.float32)  # the first step takes half of this, and the curvature is measured
+    def precondition(pull: Parts) -> Parts:
+        return [2 * solve(pull[0])]  # the first step takes half of this, and the curvature is measured
 
     expected = setting.precision * min(np.sqrt(unknowns.pose_span.start / count), 1)
     steps = []
-    for step, _ in descend(evaluate, precondition, np.zeros(unknowns.size, np.float32), iterations):
+    for (step,), _ in descend(evaluate, precondition, [unknowns.zeros()], iterations):
         steps.append(motion.holding_object(keeping_arc(step)))
         if len(steps) > 2 and motion.rms(steps[-1] - steps[-2]) < _SETTLED * expected:
             break

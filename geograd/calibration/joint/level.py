@@ -36,21 +36,25 @@ class Level:
         self.sampling = sampling
         self.grid = grid
         self.degree = degree
-        self.tangents = unknowns.tangents(point).subset(sampling.chosen)
         self._pool = pool
-        self._views = replace(unknowns.nominal[sampling.chosen], rows=sampling.rows, cols=sampling.cols)
-        self._stretch = np.array([1, 1, *sampling.factors])[:, None]
+        # Lengths are in voxels, which keeps the coefficients in float32's range in any unit.
+        voxel = min(grid.spacing)
+        self._lattice = Grid(grid.shape, np.divide(grid.spacing, voxel), np.divide(grid.centre, voxel))
+        self._stretch = np.array([1, 1, *sampling.factors])[:, None] / voxel
+        views = unknowns.nominal[sampling.chosen]
+        radius = None if views.radius is None else views.radius / voxel
+        self._views = replace(views, rows=sampling.rows, cols=sampling.cols, radius=radius)
+        self._latest: tuple[np.ndarray, Projector] | None = None
+        self._linearize_about(unknowns.tangents(point))
         backend = pool.local.backend
         data, squares, weights = (None if part is None else backend.asarray(part) for part in sampling.resample(images))
         self.data: Array = data
         self.weighting = Weighting(data, squares, weights, unknowns.orbit.across_rows)
-        # Coefficients are attenuation per voxel, which keeps them in float32's range in any unit of length.
-        self._per_length = 1 / min(grid.spacing)
 
     def about(self, tangents: Tangents) -> Level:
         """The same data and weighting, near another geometry. `tangents` are those of all the scan's views."""
         level = copy(self)
-        level.tangents = tangents.subset(self.sampling.chosen)
+        Level._linearize_about(level, tangents)
         return level
 
     def relative(self, loss: float) -> float:
@@ -61,19 +65,28 @@ class Level:
         return self.weighting(residual)
 
     def project(self, volume: Array, step: np.ndarray) -> Array:
-        return self._projector(step).project(volume) * self._per_length
+        return self._projector(step).project(volume)
 
     def backproject(self, data: Array, step: np.ndarray) -> Array:
-        return self._projector(step).backproject(data) * self._per_length
+        return self._projector(step).backproject(data)
 
     def linearize(self, volume: Array, step: np.ndarray) -> tuple[Array, ViewJacobian]:
-        directions = self.tangents.directions * (self._stretch * self._per_length)
-        values, derivatives = self._projector(step).jacobian(volume, directions.reshape(len(directions), -1, 12))
-        return values * self._per_length, ViewJacobian(derivatives, self.tangents, self.weighting)
+        values, derivatives = self._projector(step).jacobian(volume, self._directions)
+        return values, ViewJacobian(derivatives, self.tangents, self.weighting)
+
+    def _linearize_about(self, tangents: Tangents) -> None:
+        self.tangents = tangents.subset(self.sampling.chosen)
+        directions = self.tangents.directions * self._stretch
+        self._directions = self._pool.local.backend.asarray(directions.reshape(len(directions), -1, 12))
 
     def _projector(self, step: np.ndarray) -> Projector:
-        views = self._views.with_vectors(self.tangents.moved(step) * self._stretch)
-        return projector_on(self._pool, views, self.grid, self.degree)
+        vectors = self.tangents.moved(step) * self._stretch
+        if self._latest is None or not np.array_equal(self._latest[0], vectors):
+            self._latest = (
+                vectors,
+                projector_on(self._pool, self._views.with_vectors(vectors), self._lattice, self.degree),
+            )
+        return self._latest[1]
 
 
 class ViewJacobian:

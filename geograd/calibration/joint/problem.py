@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy import sparse
 
-from geograd.arrays import Array, like, namespace, to_host
+from geograd.arrays import Array, namespace
 from geograd.calibration.joint.measurement import Jacobian, Measurement
 from geograd.calibration.joint.volume_terms import VolumeTerms
 from geograd.numerics.lbfgs import descend
-from geograd.numerics.linear_algebra import factorize, inner
+from geograd.numerics.linear_algebra import Parts, add_scaled, factorize, inner, inner_of_parts
 
 M = TypeVar("M", bound=Measurement)
 
@@ -45,16 +45,14 @@ class Linearization:
 class JointProblem(Generic[M]):
     """Half the weighted squared residual, the volume's penalty, and the geometry's prior.
 
-    Without `terms` the volume is known, and stays as it is. The optimizer sees one float32
-    vector: the volume in units that give it curvature one, then the step of the unknowns.
+    Without `terms` the volume is known, and stays as it is. A vector of the whole problem has the step
+    of the unknowns, on the host, and then the volume, if that may move.
     """
 
     def __init__(self, measurement: M, volume: Array, terms: VolumeTerms | None) -> None:
         self.measurement = measurement
         self.volume = volume
         self.terms = terms
-        self._unit = 1.0 if terms is None else terms.curvature**-0.5
-        self._count = 0 if terms is None else int(volume.size)
 
     def on(self, measurement: M) -> JointProblem[M]:
         """A problem that starts from this one's volume, and leaves it alone."""
@@ -63,13 +61,12 @@ class JointProblem(Generic[M]):
     def fit_volume(self, step: np.ndarray, iterations: int) -> float:
         """Improve the volume with the geometry held at `step`; return the loss."""
 
-        def evaluate(point: Array) -> tuple[float, Array]:
-            volume = self._volume_at(point)
+        def evaluate(moving: Parts) -> tuple[float, Parts]:
+            volume = self._volume_of(moving)
             return self._loss(volume, step, self.measurement.project(volume, step))[:2]
 
-        start = self._join(self.volume / self._unit, np.zeros(0))
-        *_, (point, loss) = descend(evaluate, self._scale_volume, start, iterations if self._count else 0)
-        self.volume = self._volume_at(point)
+        *_, (moving, loss) = descend(evaluate, self._precondition_volume, self._moving(self.volume), iterations)
+        self.volume = self._volume_of(moving)
         return loss
 
     def fit_both(
@@ -77,21 +74,19 @@ class JointProblem(Generic[M]):
     ) -> Iterator[tuple[np.ndarray, float]]:
         """Improve volume and geometry; yield the step of the unknowns and the data's share of the loss."""
 
-        def evaluate(point: Array) -> tuple[float, Array]:
-            volume = self._volume_at(point)
-            step = self._step_at(point)
+        def evaluate(point: Parts) -> tuple[float, Parts]:
+            step, *moving = point
+            volume = self._volume_of(moving)
             values, jacobian = self.measurement.linearize(volume, step)
             loss, gradient, weighted = self._loss(volume, step, values)
-            pull = jacobian.pull(weighted) + prior.stiffness * (prior.point + step)
-            return loss + penalty(step), self._join(gradient, pull)
+            return loss + penalty(step), [jacobian.pull(weighted) + prior.stiffness * (prior.point + step), *gradient]
 
         def penalty(step: np.ndarray) -> float:
             return 0.5 * float(prior.stiffness @ (prior.point + step) ** 2)
 
-        start = self._join(self.volume / self._unit, np.zeros_like(prior.point))
-        for point, loss in descend(evaluate, self._preconditioner(prior, curvature), start, iterations):
-            self.volume = self._volume_at(point)
-            step = self._step_at(point)
+        start = [np.zeros_like(prior.point), *self._moving(self.volume)]
+        for (step, *moving), loss in descend(evaluate, self._preconditioner(prior, curvature), start, iterations):
+            self.volume = self._volume_of(moving)
             yield step, loss - penalty(step)
 
     def respond(
@@ -107,66 +102,58 @@ class JointProblem(Generic[M]):
         no_step = np.zeros_like(force)
         precondition = self._preconditioner(prior, curvature)
 
-        def pull(weighted: Array) -> Array:
-            volume = measurement.backproject(weighted, no_step) * self._unit if self._count else self.volume
-            return self._join(volume, jacobian.pull(weighted))
+        def pull(weighted: Array) -> Parts:
+            return [jacobian.pull(weighted), *([measurement.backproject(weighted, no_step)] if self.terms else [])]
 
-        remainder = self._join(xp.zeros_like(self.volume), force)
+        remainder = [force, *self._moving(xp.zeros_like(self.volume))]
         if weighted is not None:
-            remainder = remainder + pull(weighted)
+            remainder = add_scaled(remainder, 1, pull(weighted))
         direction = precondition(remainder)
-        size = inner(remainder, direction)
+        size = inner_of_parts(remainder, direction)
         change = no_step
         modelled = xp.zeros_like(measurement.data)
         while size > 0:
-            step = self._step_at(direction)
-            scaled = self._volume_at(direction) / self._unit
+            step, *moving = direction
             image = jacobian.push(step)
+            held_back = [prior.stiffness * step]
             if self.terms is not None:
-                image = image + measurement.project(scaled * self._unit, no_step)
-                scaled = self.terms.penalty_times(scaled, self.volume)
-            product = pull(measurement.weigh(image)) + self._join(scaled, prior.stiffness * step)
-            bend = inner(direction, product)
+                image = image + measurement.project(moving[0], no_step)
+                held_back.append(self.terms.penalty_times(moving[0], self.volume))
+            product = add_scaled(pull(measurement.weigh(image)), 1, held_back)
+            bend = inner_of_parts(direction, product)
             if not bend > 0:
                 return
             change = change + size / bend * step
             modelled = modelled + size / bend * image
             yield change, modelled
-            remainder = remainder - size / bend * product
+            remainder = add_scaled(remainder, -size / bend, product)
             scaled_remainder = precondition(remainder)
             previous = size
-            size = inner(remainder, scaled_remainder)
-            direction = scaled_remainder + size / previous * direction
+            size = inner_of_parts(remainder, scaled_remainder)
+            direction = add_scaled(scaled_remainder, size / previous, direction)
 
-    def _loss(self, volume: Array, step: np.ndarray, values: Array) -> tuple[float, Array, Array]:
-        """The loss without the prior, its gradient in the scaled volume, and the weighted residual."""
+    def _loss(self, volume: Array, step: np.ndarray, values: Array) -> tuple[float, Parts, Array]:
+        """The loss without the prior, its gradient in the volume if that may move, and the weighted residual."""
         residual = values - self.measurement.data
         weighted = self.measurement.weigh(residual)
-        loss = 0.5 * inner(residual, weighted)
         if self.terms is None:
-            return loss, volume.reshape(-1)[:0], weighted
-        scaled = volume / self._unit
-        pull = self.terms.penalty_times(scaled, volume)
-        gradient = self.measurement.backproject(weighted, step) * self._unit + pull
-        return loss + 0.5 * inner(scaled, pull), gradient.reshape(-1), weighted
+            return 0.5 * inner(residual, weighted), [], weighted
+        pull = self.terms.penalty_gradient(volume)
+        gradient = self.measurement.backproject(weighted, step) + pull
+        return 0.5 * (inner(residual, weighted) + inner(volume, pull)), [gradient], weighted
 
-    def _preconditioner(self, prior: Prior, curvature: sparse.csc_array) -> Callable[[Array], Array]:
+    def _preconditioner(self, prior: Prior, curvature: sparse.csc_array) -> Callable[[Parts], Parts]:
         solve = geometry_solver(prior, curvature)
-        return lambda gradient: self._join(self._scale_volume(gradient), solve(self._step_at(gradient)))
+        return lambda gradient: [solve(gradient[0]), *self._precondition_volume(gradient[1:])]
 
-    def _scale_volume(self, gradient: Array) -> Array:
-        part = gradient[: self._count]
-        return part if self.terms is None else self.terms.precondition(part.reshape(self.volume.shape)).reshape(-1)
+    def _precondition_volume(self, gradient: Parts) -> Parts:
+        return [] if self.terms is None else [self.terms.precondition(gradient[0])]
 
-    def _join(self, volume: Array, step: np.ndarray) -> Array:
-        parts = [volume.reshape(-1)[: self._count], like(step.astype(np.float32), volume)]
-        return namespace(volume).concatenate(parts)
+    def _moving(self, volume: Array) -> Parts:
+        return [] if self.terms is None else [volume]
 
-    def _volume_at(self, point: Array) -> Array:
-        return point[: self._count].reshape(self.volume.shape) * self._unit if self._count else self.volume
-
-    def _step_at(self, point: Array) -> np.ndarray:
-        return to_host(point[self._count :]).astype(np.float64)
+    def _volume_of(self, moving: Parts) -> Array:
+        return moving[0] if moving else self.volume
 
 
 def geometry_solver(prior: Prior, curvature: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:

@@ -17,7 +17,7 @@ from geograd.projector.views import view_projector
 class Projector(Protocol):
     def project(self, volume: Array) -> Array: ...
     def backproject(self, projections: Array) -> Array: ...
-    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]: ...
+    def jacobian(self, volume: Array, tangents: Array) -> tuple[Array, Array]: ...
 
 
 def projector_on(pool: Pool[Resources], views: Views, grid: Grid, degree: int) -> Projector:
@@ -41,8 +41,8 @@ class _SplitProjector:
         (volumes,) = self._call("backproject", None, to_host(projections))
         return self.pool.local.backend.asarray(sum(volumes))
 
-    def jacobian(self, volume: Array, tangents: np.ndarray) -> tuple[Array, Array]:
-        outputs = self._call("jacobian", to_host(volume), tangents)
+    def jacobian(self, volume: Array, tangents: Array) -> tuple[Array, Array]:
+        outputs = self._call("jacobian", to_host(volume), to_host(tangents))
         values, derivatives = (self.pool.local.backend.asarray(np.concatenate(parts)) for parts in outputs)
         return values, derivatives
 

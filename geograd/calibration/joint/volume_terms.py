@@ -1,36 +1,36 @@
-"""The volume's side of the joint problem: its preconditioner, and a penalty on negative values.
-
-Both are in units that give the data term a curvature of about one.
-"""
+"""The volume's side of the joint problem: its preconditioner, and a penalty on negative values."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from geograd.arrays import Array, like, to_host
+from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.joint.measurement import Measurement
 from geograd.numerics.separable import along_axes, cosine_transform
 
 _SPECTRUM_FLOOR = 0.1  # of the mean: frequencies that the data hardly see get no more than ten times the step
-_POSITIVITY = 0.03  # a blurred edge's coefficients undershoot, so a firm bound would bend the geometry
+_POSITIVITY = 0.03  # of the data's curvature: a blurred edge undershoots, so a firm bound would bend the geometry
 
 
 class VolumeTerms:
     def __init__(self, measurement: Measurement, template: Array, step: np.ndarray, positive: bool) -> None:
         spectrum = _spectrum(measurement, template, step)
         # The weighting leaves the spectrum uneven, so its scale is a mean that favours the strong part.
-        self.curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-12)
-        self._inverse = like((1 / (spectrum / self.curvature + _SPECTRUM_FLOOR)).astype(np.float32), template)
+        curvature = max(float(np.sum(spectrum**1.5) / max(np.sum(spectrum**0.5), 1e-300)), 1e-12)
+        self._inverse = like((1 / (spectrum + _SPECTRUM_FLOOR * curvature)).astype(np.float32), template)
         self._forward = [like(cosine_transform(count), template) for count in template.shape]
         self._backward = [matrix.T for matrix in self._forward]
-        self._positivity = _POSITIVITY * positive
+        self._positivity = _POSITIVITY * curvature * positive
 
     def precondition(self, gradient: Array) -> Array:
         """The inverse of the data term's curvature, taken as a convolution."""
         return along_axes(self._backward, along_axes(self._forward, gradient) * self._inverse)
 
+    def penalty_gradient(self, volume: Array) -> Array:
+        return namespace(volume).minimum(volume, 0) * self._positivity
+
     def penalty_times(self, change: Array, volume: Array) -> Array:
-        """The penalty's curvature at `volume` times `change`. For `change = volume`, that is its gradient."""
+        """The penalty's curvature at `volume` times `change`."""
         return change * (volume < 0) * self._positivity
 
 

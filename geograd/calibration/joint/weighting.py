@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from geograd.arrays import Array, like, namespace, to_host
-from geograd.numerics.linear_algebra import inner
+from geograd.numerics.linear_algebra import inner, inner_on_device
 from geograd.numerics.separable import along_axes, cosine_transform
 
 _ROLL_OFF = 0.8  # in the level's pixels: near the grid's limit the residual is the model's own error
@@ -33,12 +33,12 @@ class Weighting:
         exponents = (_RAMP, 0) if across_rows else (0, _RAMP)
         self._filters = [like(_filter(n, e), data) for n, e in zip(data.shape[1:], exponents, strict=True)]
         self.view_trust = np.ones(len(data))
-        self._common = 1.0
+        self._discount: Array | None = None  # per view, of the pattern that is common to all
         self._set_weights(weights)
 
     def __call__(self, residual: Array) -> Array:
         weighted = self._without_hardening(residual)
-        return weighted - self._hardening * inner(self._hardening, residual)
+        return weighted - self._hardening * inner_on_device(self._hardening, residual)
 
     def within_views(self, images: Array) -> Array:
         """The part that treats each view alone, which is nearly all of it."""
@@ -69,7 +69,8 @@ class Weighting:
         # Independent errors would leave the mean over views one view's share of the energy.
         if len(centred) >= _FEWEST_FOR_RINGS:
             expected = _RING_EXCESS * rest / (len(centred) - 1)
-            self._common = float(np.clip(expected / max(common, 1e-300), _LEAST_COMMON_WEIGHT, 1))
+            cut = 1 - max(expected / max(common, 1e-300), _LEAST_COMMON_WEIGHT)
+            self._discount = xp.full(len(centred), cut / len(centred), np.float32) if cut > 0 else None
         self._set_weights(trust if self._given is None else trust * self._given)
 
     def _set_weights(self, weights: Array | None) -> None:
@@ -89,15 +90,16 @@ class Weighting:
 
     def _without_hardening(self, residual: Array) -> Array:
         filtered = along_axes(self._filters, self._gather(residual))
-        if self._common < 1:
-            filtered = filtered - (1 - self._common) * filtered.mean(axis=0, keepdims=True)
+        if self._discount is not None:
+            filtered -= (self._discount @ filtered.reshape(len(filtered), -1)).reshape(filtered.shape[1:])
         return self._spread(filtered)
 
     def _gather(self, residual: Array) -> Array:
         return self._weights * self._without_offsets(residual)
 
     def _without_offsets(self, residual: Array) -> Array:
-        return residual - (residual * self._shares).sum(axis=(1, 2), keepdims=True)
+        count = len(residual)
+        return residual - namespace(residual).matmul(residual.reshape(count, 1, -1), self._shares.reshape(count, -1, 1))
 
     def _spread(self, filtered: Array) -> Array:
         weighted = self._weights * filtered

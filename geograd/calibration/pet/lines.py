@@ -38,8 +38,9 @@ class Lines:
         self.grid = grid
         self.elements, self.tangents = tangents
         self._given = self._weights = backend.asarray(data.weights)
-        self._pairs = data.pairs
         self._ends = [backend.asarray(end, "i8") for end in data.pairs.T]
+        # The coordinates of each line's two elements, among those of all.
+        self._places = backend.asarray((grid.ndim * data.pairs[:, :, None] + np.arange(grid.ndim)).ravel(), "i8")
         self._backend = backend
         self._per_length = 1 / min(grid.spacing)
         self._options: dict[str, Any] = {"grid": grid, "basis": basis, "device": backend.name}
@@ -69,14 +70,8 @@ class Lines:
 
     def linearize(self, volume: Array, step: np.ndarray) -> tuple[Array, LineJacobian]:
         values, d_intercept, d_direction = ray_gradients(volume, *self._rays(step), **self._options)
-        by_end = to_host(namespace(values).concatenate([d_intercept - d_direction, d_direction], axis=1))
-        ndim = self.elements.shape[1]
-        columns = (self._pairs[:, :, None] * ndim + np.arange(ndim)).ravel()
-        starts = np.arange(0, by_end.size + 1, 2 * ndim)
-        slopes = sparse.csr_array(
-            (by_end.ravel() * self._per_length, columns, starts), (len(values), self.elements.size)
-        )
-        return values * self._per_length, LineJacobian(slopes, self.tangents, self._weights)
+        slopes = namespace(values).concatenate([d_intercept - d_direction, d_direction], axis=1) * self._per_length
+        return values * self._per_length, LineJacobian(slopes, self._places, self.tangents, self._weights)
 
     def _rays(self, step: np.ndarray) -> tuple[Array, Array]:
         elements = self._backend.asarray(self.elements + (self.tangents @ step).reshape(self.elements.shape), "f8")
@@ -85,19 +80,25 @@ class Lines:
 
 
 class LineJacobian:
-    """On the host, as the product of the lines' derivatives in the elements and the elements' in the unknowns."""
+    """The lines' derivatives in their elements' places, on the device, times those places' in the unknowns."""
 
-    def __init__(self, slopes: sparse.csr_array, tangents: sparse.csr_array, weights: Array) -> None:
+    def __init__(self, slopes: Array, places: Array, tangents: sparse.csr_array, weights: Array) -> None:
         self._slopes = slopes
+        self._places = places
         self._tangents = tangents
         self._weights = weights
 
     def push(self, step: np.ndarray) -> Array:
-        return like((self._slopes @ (self._tangents @ step)).astype(np.float32), self._weights)
+        moves = like((self._tangents @ step).astype(np.float32), self._slopes)
+        return (moves.take(self._places).reshape(self._slopes.shape) * self._slopes).sum(axis=1)
 
     def pull(self, data: Array) -> np.ndarray:
-        return self._tangents.T @ (self._slopes.T @ to_host(data))
+        forces = (self._slopes * data[:, None]).ravel()
+        return self._tangents.T @ to_host(namespace(data).bincount(self._places, forces, self._tangents.shape[0]))
 
     def curvature(self) -> sparse.csc_array:
-        whole = self._slopes @ self._tangents
+        """On the host, since it is sparse, and wanted only once in many iterations."""
+        count, width = self._slopes.shape
+        rows = to_host(self._slopes).ravel(), to_host(self._places), width * np.arange(count + 1)
+        whole = sparse.csr_array(rows, (count, self._tangents.shape[0])) @ self._tangents
         return sparse.csc_array(whole.T @ (sparse.diags_array(to_host(self._weights).astype(float)) @ whole))
