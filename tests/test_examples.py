@@ -55,7 +55,8 @@ def geograd_names(script):
 def test_the_examples_use_public_names_only(script):
     modules = ["geograd", "geograd.adapters.astra", "geograd.adapters.tigre", "geograd.simulation"]
     public = {*modules, *(f"{module}.{name}" for module in modules for name in import_module(module).__all__)}
-    public |= {"geograd.adapters.astra.CalibrationPlugin"}  # these need packages that may be absent
+    # These need packages that may be absent.
+    public |= {"geograd.adapters.astra.CalibrationPlugin", "geograd.adapters.astra.CalibrationPlugin.config"}
     public |= {"geograd.adapters.torch.project", "geograd.adapters.torch.project_views"}
     assert geograd_names(script) <= public
     assert not re.search(r"\w\._\w", script.read_text("utf-8")), "it uses a private member"

@@ -1,13 +1,13 @@
 // Enough of CUDA to run the real entry points on the host, one block after another.
 
 #include <math.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cstring>
 #include <string>
 #include <type_traits>
 #include <utility>
-#include <vector>
 
 #define __CUDACC__
 #define __device__
@@ -23,32 +23,41 @@ template <class T> void atomicAdd(T* address, T value) { *address += value; }
 
 // Where a kernel has barriers, each thread is a coroutine that runs to its next one. The threads
 // take their turns in falling order, so that a missing barrier shows as a wrong sum.
-static ucontext_t scheduler;
-static std::vector<ucontext_t> contexts;
+// They switch by jumps, since swapcontext makes a system call.
+static jmp_buf scheduler, threads_at[GG_BLOCK];
 static unsigned waiting;
 static void (*body)(void**);
 static void** body_arguments;
 
+__attribute__((noinline)) static void switch_to(jmp_buf there, jmp_buf here) {
+    if (!_setjmp(here)) _longjmp(there, 1);
+}
+
 inline void __syncthreads() {
     ++waiting;
-    swapcontext(&contexts.at(threadIdx.x), &scheduler);
+    switch_to(scheduler, threads_at[threadIdx.x]);
+}
+
+static void start_threads() {
+    static char stacks[GG_BLOCK][1 << 15];
+    static ucontext_t context;
+    for (threadIdx.x = 0; threadIdx.x < GG_BLOCK; ++threadIdx.x) {
+        getcontext(&context);
+        context.uc_stack = {stacks[threadIdx.x], 0, sizeof stacks[0]};
+        makecontext(&context, [] { for (;; body(body_arguments)) switch_to(scheduler, threads_at[threadIdx.x]); }, 0);
+        if (!_setjmp(scheduler)) setcontext(&context);
+    }
 }
 
 // False if only some of the threads reach a barrier.
 static bool run_block_with_barriers(unsigned threads) {
-    constexpr size_t kStack = 1 << 15;
-    static std::vector<char> stacks;
-    stacks.resize(threads * kStack), contexts.resize(threads);
-    for (unsigned t = 0; t < threads; ++t) {
-        getcontext(&contexts[t]);
-        contexts[t].uc_stack = {&stacks[t * kStack], 0, kStack}, contexts[t].uc_link = &scheduler;
-        makecontext(&contexts[t], [] { body(body_arguments); }, 0);
-    }
+    static bool are_idle = false;
+    if (!are_idle) start_threads();
     do {
         waiting = 0;
-        for (threadIdx.x = threads; threadIdx.x--;) swapcontext(&scheduler, &contexts[threadIdx.x]);
+        for (threadIdx.x = threads; threadIdx.x--;) switch_to(threads_at[threadIdx.x], scheduler);
     } while (waiting == threads);
-    return waiting == 0;
+    return are_idle = waiting == 0;
 }
 
 template <class T> std::string type_name() {

@@ -13,6 +13,7 @@ import numpy as np
 from fake_gpu.arrays import DeviceArray, check_call, state, unwrap
 
 _GUARD = 8192  # bytes to each side of an array, which read as huge numbers and must stay as they are
+_FLAGS = ["-O2", "-march=native", "-fno-math-errno", "-U_FORTIFY_SOURCE", "-shared", "-fPIC", "-w"]
 
 
 class LaunchError(Exception):
@@ -25,7 +26,7 @@ def _build(source, options):
     exports = "".join(f"EXPORT({name}, {int('add_block_sums' in body)})\n" for name, body in bodies)
     with tempfile.TemporaryDirectory() as folder:
         library, header = Path(folder) / "kernels.so", Path(__file__).with_name("host_cuda.h")
-        command = ["c++", "-O2", "-shared", "-fPIC", "-w", "-include", header, *options, "-xc++", "-", "-o", library]
+        command = ["c++", *_FLAGS, "-include", header, *options, "-xc++", "-", "-o", library]
         subprocess.run(command, input=f"{source}\n{exports}", text=True, check=True)
         return ctypes.CDLL(str(library))
 
@@ -62,6 +63,7 @@ class RawKernel:
                 if argument.host.flags.writeable:
                     argument.host[...] = guarded[_GUARD:-_GUARD].view(argument.dtype).reshape(argument.shape)
         state.launches.append((self._name, state.device))
+        state.queued.append(self._name)
 
 
 def _marshal(argument):
