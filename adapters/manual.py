@@ -108,7 +108,7 @@ _PARTS = {
             `volume` holds its coefficients; otherwise voxel values.
         effort : float, optional
             Trades time for accuracy. The work is about proportional to it, until the detector's own
-            resolution is reached.
+            resolution is reached. A GPU with the memory for it does four times the work of a CPU.
         progress : bool, optional
             Whether to show a bar on standard error.
         device : {"auto", "cpu", "cuda"}, optional

@@ -55,7 +55,7 @@ class Judge:
 
     def distance(self, point: np.ndarray) -> float:
         """From the focus fit, in pixels."""
-        return Motion(self._model.unknowns, self.focus.point).rms(point - self.focus.point)
+        return Motion.at(self._model.unknowns, self.focus.point).rms(point - self.focus.point)
 
     def is_hopeless(self, level: LevelFit) -> bool:
         is_far = self.distance(level.point) > _BEYOND_REPAIR * level.factor

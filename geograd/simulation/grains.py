@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter1d
 
 from geograd.geometry import Views
 
@@ -28,12 +28,18 @@ class Grains:
     def scan(self, views: Views) -> np.ndarray:
         """Projections [view, row, column], in no unit. Each grain is spread onto half pixels, and then blurred."""
         shape = np.array([views.rows, views.cols]) + 2 * _MARGIN
-        images = np.zeros((len(views), *2 * shape))
-        for view, image in enumerate(images):
-            places = 2 * (views[view : view + 1].locate(self.centres)[0, :, ::-1] + (shape - 1) / 2)
-            places = places[((places >= 0) & (places < 2 * shape - 1)).all(axis=1)]
+        stack = np.empty(views.shape, np.float32)
+        for view, image in enumerate(stack):
+            places = 2 * (views[view : view + 1].locate(self.centres)[0, :, ::-1].T + (shape[:, None] - 1) / 2)
+            places = places[:, ((places >= 0) & (places < 2 * shape[:, None] - 1)).all(axis=0)]
             corner = places.astype(int)
-            for step in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                np.add.at(image, tuple((corner + step).T), np.prod(1 - np.abs(places - corner - step), axis=1))
-        blurred = gaussian_filter(images, 2 * _SIGMA, axes=(1, 2), truncate=3)[:, ::2, ::2]
-        return blurred[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN].astype(np.float32)
+            near = np.stack([1 + corner - places, places - corner])
+            fine = np.zeros(4 * shape.prod())
+            for down, across in np.ndindex(2, 2):
+                cells = (corner[0] + down) * 2 * shape[1] + corner[1] + across
+                fine += np.bincount(cells, near[down, 0] * near[across, 1], len(fine))
+            blurred = fine.reshape(2 * shape)
+            for _ in range(2):
+                blurred = gaussian_filter1d(blurred, 2 * _SIGMA, truncate=3)[:, ::2].T
+            image[...] = blurred[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+        return stack

@@ -19,6 +19,7 @@ _CROWDING = 0.4  # the power of a uniform number that gives that distance; a thi
 _INCLUSION_RADII = (0.05, 0.17)  # of the body's mean radius: a few pixels, even in a small scan
 _TURN_SPREAD = 2.0  # radians, wide enough to favour no orientation
 _CONTRASTS = (-0.5, 0.7, 1.4)  # against the body: a void and two kinds of grain
+_RAYS_AT_ONCE = 2**14  # small views go together, where NumPy's overhead would outweigh their work
 _OPACITY = 0.8  # the body's density times its longest radius in the plane, which lets a fifth of the beam through
 
 
@@ -103,21 +104,24 @@ class Phantom:
         signs = np.array(list(itertools.product((-1, 1), repeat=3)))
         corners = self.centres[:, None] + signs @ np.linalg.inv(self.to_ball).transpose(0, 2, 1)
         stack = np.empty(views.shape, np.float32)
-        for number in range(len(views)):
-            view = views[number : number + 1]
-            rays = [like(part[0], template) for part in view.rays(*places[::-1])]
-            fine = namespace(template).zeros(rays[0].shape[:2])
+        together = max(_RAYS_AT_ONCE // (len(places[0]) * len(places[1])), 1)
+        for first in range(0, len(views), together):
+            some = views[first : first + together]
+            rays = [like(part, template) for part in some.rays(*places[::-1])]
+            fine = namespace(template).zeros(rays[0].shape[:3])
             # An ellipsoid's shadow lies within that of its box, unless the box reaches behind the source.
-            shadows = view.locate(corners.reshape(-1, 3)).reshape(-1, 8, 2)
-            behind = ((corners @ view.matrices()[0, 2, :3] + view.matrices()[0, 2, 3]) <= 0).any(axis=1)
-            shadows[behind, :2] = [[-np.inf], [np.inf]]
-            low = shadows.min(axis=1) - 1
-            high = shadows.max(axis=1) + 1
+            shadows = some.locate(corners.reshape(-1, 3)).reshape(len(some), -1, 8, 2)
+            depth = some.matrices()[:, 2]
+            behind = (corners @ depth[:, :3].T + depth[:, 3] <= 0).any(axis=(1, 2))
+            shadows[:, behind, :2] = [[-np.inf], [np.inf]]
+            low = shadows.min(axis=(0, 2)) - 1
+            high = shadows.max(axis=(0, 2)) + 1
             bounds = np.array([np.searchsorted(places[a], [low[:, a], high[:, a]]) for a in (1, 0)])
             for index, ends in enumerate(bounds.transpose(2, 0, 1).tolist()):
-                window = slice(*ends[0]), slice(*ends[1])
+                window = slice(None), slice(*ends[0]), slice(*ends[1])
                 fine[window] += self._chords(index, rays[0][window], rays[1][window])
-            stack[number] = to_host(fine.reshape(views.rows, steps[1], views.cols, steps[0]).mean(axis=(1, 3)))
+            pixels = fine.reshape(len(some), views.rows, steps[1], views.cols, steps[0]).mean(axis=(2, 4))
+            stack[first : first + together] = to_host(pixels)
         return stack
 
     def _chords(self, index: int, intercepts: Array, directions: Array) -> Array:

@@ -125,7 +125,7 @@ def open_by_curvature(model: JointModel, fit: JointFit, errors: np.ndarray) -> l
     used = len(level.sampling.chosen)
     misfit = inner(here.residual, level.weigh(here.residual)) / used
     change = here.curvature.diagonal()
-    travel = Motion(unknowns, unknowns.zeros()).metric.diagonal() * used / len(unknowns.nominal)
+    travel = Motion.at(unknowns, unknowns.zeros()).metric.diagonal() * used / len(unknowns.nominal)
     shifts = np.arange(unknowns.size)[unknowns.pose_span][:2]
     floor = max([_INVISIBLE * misfit / fit.levels[-1].factor ** 2, *(_SYMMETRIC * change[shifts] / travel[shifts])])
     # On views that are all alike, angles wander until they fit the grid's own error, which then passes for features.

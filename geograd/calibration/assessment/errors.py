@@ -74,7 +74,7 @@ def image_error(solution: Solution, point: np.ndarray, errors: np.ndarray) -> fl
         focus = solution.judge.focus
         return float(np.hypot(focus.spread, _LOST * focus.setting.probe.band.binning * rms(1.0 * focus.is_lost)))
     unknowns = solution.model.unknowns
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     draw = errors * np.random.default_rng(0).choice([-1, 1], unknowns.size)
     masks = [unknowns.mask(members) for _, members, _ in unknowns.components()]
     error = float(np.linalg.norm([motion.rms(motion.made_up(draw * own, ~own)) for own in masks]))

@@ -42,7 +42,7 @@ def keep_supported(
     unknowns = model.unknowns
     point = estimate.point
     errors = estimate.errors.copy()
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     held = np.zeros(unknowns.size, bool)
     is_per_view = unknowns.mask(*unknowns.per_view_sets())
     unchanged = []

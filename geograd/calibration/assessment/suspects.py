@@ -101,7 +101,7 @@ def _by_sharpness(check: SharpnessCheck, names: Sequence[str]) -> Iterator[Suspe
     for name in names:
         unknowns = Unknowns(check.views, freed.orbit, [name], None, {}, freed.planar, free_pose=True)
         tangents = unknowns.tangents(unknowns.zeros())
-        motion = Motion(unknowns, unknowns.zeros())
+        motion = Motion.at(unknowns, unknowns.zeros())
         by_view = np.einsum("kvij,rvij->rvk", probe.slopes(check.views, tangents), gradients)
         pulls = np.array([motion.holding_object_adjoint(tangents.amounts.T @ pull.ravel()) for pull in by_view])
         is_own = np.isfinite(unknowns.prior_width())
@@ -128,7 +128,7 @@ def _by_residual(fit: JointFit, names: Sequence[str]) -> Iterator[Suspect]:
         steps = factorize(curvature, np.full(unknowns.size, _RIDGE * curvature.diagonal().max() + 1e-30))(pulls.T)
         # A level for shared parameters leaves out views, whose own unknowns then stay at zero.
         count = len(level.sampling.chosen if KINDS[name].per_view else views)
-        size, lead = _agreement(steps.T @ (Motion(unknowns, zeros).metric @ steps) / count)
+        size, lead = _agreement(steps.T @ (Motion.at(unknowns, zeros).metric @ steps) / count)
         yield Suspect(
             name, size, lead, is_whole and lead > _CLEAR[False] and size > _COARSENESS * fit.levels[-1].factor
         )

@@ -73,6 +73,6 @@ def try_freeing(request: Request, solution: Solution, suspect: Suspect, report: 
     # A smooth object has few cells to vote with, but if all of it is in view, a volume can be held to account.
     if not is_supported and wider.choice.method == JOINT and not wider.joint.layout.is_truncated:
         is_supported = (prediction_lead(wider.model, point, earlier) or 0) >= _SUPPORTED
-    motion = Motion(unknowns, point).rms(point - earlier)
+    motion = Motion.at(unknowns, point).rms(point - earlier)
     _LOG.debug("freeing %s: %.2f pixel, lead %.1f", suspect.name, motion, lead)
     return WiderFit(request, wider, motion, is_supported)

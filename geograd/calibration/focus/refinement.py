@@ -45,7 +45,7 @@ def _ascend(
 ) -> np.ndarray:
     unknowns = model.unknowns
     tangents = unknowns.tangents(point)
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     count = len(unknowns.nominal)
 
     slopes = probe.slopes(unknowns.nominal, tangents)

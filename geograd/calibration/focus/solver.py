@@ -81,7 +81,7 @@ def fit_focus(model: FocusModel, start: np.ndarray, report: Callable[[float], No
                 break
         for _ in range(_MOST_ROUNDS):
             moved = refine(model, setting, point, _ITERATIONS)
-            if Motion(model.unknowns, point).rms(moved - point) < _LONG_WAY * binning:
+            if Motion.at(model.unknowns, point).rms(moved - point) < _LONG_WAY * binning:
                 point, fitted = moved, setting
                 break
             there = rate(binning, moved)

@@ -68,7 +68,7 @@ def move_views(model: FocusModel, point: np.ndarray, shifts: np.ndarray) -> np.n
     if not shifts.any():
         return None
     unknowns = model.unknowns
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     moves = np.broadcast_to(shifts[:, None], motion.places.shape)
     is_local = unknowns.mask(*unknowns.per_view_sets())
     force = motion.pull(moves)

@@ -75,7 +75,7 @@ def fit_jointly(
     factor = layout.schedule.first_factor
     if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
         layout = layout.with_support(factor)
-    motion = Motion(model.unknowns, model.unknowns.zeros())
+    motion = Motion.at(model.unknowns, model.unknowns.zeros())
     levels: list[LevelFit] = []
     routine = _FIRST
     while True:

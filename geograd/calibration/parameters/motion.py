@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from geograd.calibration.parameters.tangents import Tangents
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Views
 from geograd.numerics.linear_algebra import factorize, rms
@@ -25,11 +28,20 @@ _LINEAR_STEP = 0.2  # pixels, below which a further linearization changes nothin
 class Motion:
     """Measured on a few points that fill the field of view as an object would."""
 
-    def __init__(self, unknowns: Unknowns, point: np.ndarray) -> None:
+    _known: ClassVar[WeakKeyDictionary[Tangents, Motion]] = WeakKeyDictionary()
+
+    @classmethod
+    def at(cls, unknowns: Unknowns, point: np.ndarray) -> Motion:
+        """Kept for as long as the point's tangents are."""
         tangents = unknowns.tangents(point)
+        if tangents not in cls._known:
+            cls._known[tangents] = cls(unknowns, tangents)
+        return cls._known[tangents]
+
+    def __init__(self, unknowns: Unknowns, tangents: Tangents) -> None:
         views = unknowns.nominal
         orbit = unknowns.orbit
-        self._tangents = tangents
+        self._amounts = tangents.amounts
         self._pose = unknowns.pose_span
         sizes = orbit.pixel_size(views) * (views.cols, views.rows)
         width, height = sizes[::-1] if orbit.across_rows else sizes
@@ -73,7 +85,7 @@ class Motion:
 
     def pull(self, moves: np.ndarray) -> np.ndarray:
         """The force on the unknowns of wanting the points' `places` moved by this much."""
-        return self._tangents.amounts.T @ np.einsum("vkpi,vpi->vk", self._shifts, moves).ravel() / moves.shape[1]
+        return self._amounts.T @ np.einsum("vkpi,vpi->vk", self._shifts, moves).ravel() / moves.shape[1]
 
     def solver(self, stiffness: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From a force to the step that it causes, against the motion and this stiffness."""
@@ -87,7 +99,7 @@ def imitate(unknowns: Unknowns, wanted: Views) -> tuple[np.ndarray, float]:
     stiffness = np.where(np.isinf(width), 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
     gaps = []
     for _ in range(_MOST_LINEARIZATIONS):
-        motion = Motion(unknowns, point)
+        motion = Motion.at(unknowns, point)
         moves = wanted.locate(motion.points) - motion.places
         gaps.append(float(np.sum(moves**2)))
         step = motion.solver(stiffness)(motion.pull(moves))
@@ -104,16 +116,13 @@ def without_deformation(unknowns: Unknowns, point: np.ndarray, change: np.ndarra
     """
     if unknowns.pose_span.start == unknowns.size:
         return change
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     views = unknowns.nominal.with_vectors(unknowns.tangents(point).vectors)
     count = motion.points.shape[1]
-    moves = np.array(
-        [
-            (views.locate(motion.points + _NUDGE * unknowns.pixel * step.reshape(count, 3)) - motion.places) / _NUDGE
-            for step in np.eye(3 * count)
-        ]
-    )
-    sizes, axes = np.linalg.eigh(np.einsum("avpi,bvpi->ab", moves, moves) / count)
+    steps = _NUDGE * unknowns.pixel * np.eye(3 * count).reshape(-1, count, 3)
+    places = views.locate((motion.points[:, None] + steps).reshape(len(views), -1, 3))
+    moves = (places.reshape(len(views), -1, count, 2).swapaxes(0, 1) - motion.places) / _NUDGE
+    sizes, axes = np.linalg.eigh(np.tensordot(moves, moves, ((1, 2, 3), (1, 2, 3))) / count)
     whitening = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-6 * sizes.max()]
     forces = np.column_stack([motion.pull(move) for move in moves]) @ whitening
     is_pose = np.isinf(unknowns.prior_width())
@@ -130,7 +139,7 @@ def width_from_spread(unknowns: Unknowns, point: np.ndarray, least: float) -> np
     if not sets:
         return width
     # A drift that the data hardly see, as along the beam, would widen the prior that alone holds it back.
-    motion = Motion(unknowns, point)
+    motion = Motion.at(unknowns, point)
     stiffness = np.full(unknowns.size, 1e12)
     for members in sets:
         stiffness[members] = _FAINT * motion.metric.diagonal()[members].mean() + 1e-12
@@ -146,10 +155,10 @@ def in_pose_of(unknowns: Unknowns, point: np.ndarray, reference: np.ndarray) -> 
     """`point`, with the pose that puts the object nearest to where `reference` has it."""
     point = point.copy()
     point[unknowns.pose_span] = reference[unknowns.pose_span]
-    target = Motion(unknowns, reference).places
+    target = Motion.at(unknowns, reference).places
     stiffness = np.where(np.isinf(unknowns.prior_width()), 1e-6, 1e12)
     for _ in range(_MOST_LINEARIZATIONS):
-        motion = Motion(unknowns, point)
+        motion = Motion.at(unknowns, point)
         step = motion.solver(stiffness)(motion.pull(target - motion.places))[unknowns.pose_span]
         # Between geometries that have little in common, a full step could overflow the scale.
         point[unknowns.pose_span] += np.clip(step, -unknowns.shape[0] / 4, unknowns.shape[0] / 4)
@@ -166,7 +175,7 @@ def least_motion(unknowns: Unknowns, point: np.ndarray, width: np.ndarray) -> np
     stiffness = _SAME_IMAGE**2 * len(unknowns.nominal) / np.sum(np.isfinite(width)) / width**2
     target = None
     for _ in range(4):
-        motion = Motion(unknowns, point)
+        motion = Motion.at(unknowns, point)
         target = motion.places if target is None else target
         step = motion.solver(stiffness + 1e-6 * stiffness.max())(
             motion.pull(target - motion.places) - stiffness * point

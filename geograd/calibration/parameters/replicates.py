@@ -49,7 +49,7 @@ def replicate_errors(unknowns: Unknowns, whole: np.ndarray, replicates: np.ndarr
 
 def replicate_spread(unknowns: Unknowns, whole: np.ndarray, replicates: np.ndarray) -> float:
     """RMS pixels between the images of the fit to the `whole` and of those to its halves."""
-    motion = Motion(unknowns, whole)
+    motion = Motion.at(unknowns, whole)
     return rms(np.array([motion.rms(replicate - whole) for replicate in replicates]))
 
 
@@ -58,6 +58,6 @@ def _unseen_variance(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
     width = unknowns.prior_width()
     is_pose = np.isinf(width)
     stiffness = (_UNSEEN / width) ** 2 * len(unknowns.nominal)
-    solve = Motion(unknowns, point).solver(stiffness + 1e-3 * stiffness[~is_pose].min())
+    solve = Motion.at(unknowns, point).solver(stiffness + 1e-3 * stiffness[~is_pose].min())
     draws = np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, unknowns.size)) * np.where(is_pose, 0, width)
     return np.mean([solve(stiffness * draw) ** 2 for draw in draws], axis=0)

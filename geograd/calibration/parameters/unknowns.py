@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -164,23 +165,32 @@ class Unknowns:
         return self._recent[key]
 
     def _tangents(self, point: np.ndarray) -> Tangents:
-        count = len(self.nominal)
         vectors = self.views(point).vectors
-        everywhere = sparse.csr_array(np.ones((count, 1)))
-        spans = [(group.span, group.spread) for group in self.groups]
         # A spread's rows sum to one, so moving a whole span moves every view by one unit.
-        directions = [self._difference(point, span) for span, _ in spans]
+        directions = [self._difference(point, group.span) for group in self.groups]
         for index in range(self.pose_span.start, self.pose_span.stop):
-            spans.append((slice(index, index + 1), everywhere))
-            directions.append(self._difference(point, spans[-1][0], vectors))
-        amounts = [spread @ sparse.eye_array(spread.shape[1], self.size, k=span.start) for span, spread in spans]
-        if self.custom is not None:
+            directions.append(self._difference(point, slice(index, index + 1), vectors))
+        if self.custom is None:
+            amounts = self._built_in_amounts
+        else:
             custom_directions, custom_amounts = self._custom_tangents(point)
             directions += custom_directions
-            amounts += custom_amounts
+            amounts = self._amounts(custom_amounts)
+        return Tangents(self.posed(point, vectors), np.stack(directions, axis=1), amounts)
+
+    @cached_property
+    def _built_in_amounts(self) -> sparse.csr_array:
+        return self._amounts([])
+
+    def _amounts(self, custom: list[sparse.csr_array]) -> sparse.csr_array:
+        """From the unknowns to how far each view moves along each tangent: the groups', the pose's and these."""
+        count = len(self.nominal)
+        everywhere = sparse.csr_array(np.ones((count, 1)))
+        spreads = [(group.span.start, group.spread) for group in self.groups]
+        spreads += [(index, everywhere) for index in range(self.pose_span.start, self.pose_span.stop)]
+        amounts = [spread @ sparse.eye_array(spread.shape[1], self.size, k=start) for start, spread in spreads] + custom
         by_view = np.arange(count * len(amounts)).reshape(len(amounts), count).T.ravel()
-        stacked = sparse.csr_array(sparse.vstack(amounts))[by_view]
-        return Tangents(self.posed(point, vectors), np.stack(directions, axis=1), stacked)
+        return sparse.csr_array(sparse.vstack(amounts))[by_view]
 
     def _take(self, count: int) -> slice:
         self.size += count
