@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from geograd.calibration import intake
 # The tests' scans are too small for threads to pay, so the cores go to pytest-xdist instead.
 os.environ.setdefault("GEOGRAD_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command that a test starts would compile the package
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs start with Ctrl-C ignored
 
 settings.register_profile(
     "seeded",
@@ -24,6 +27,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all that runs on the stand-in, so that its kernels are built once."""
+    for item in items:
+        if item.get_closest_marker("cuda") and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("stand-in"))
 
 
 @pytest.fixture

@@ -116,6 +116,7 @@ def test_two_ranks_focus_as_one_does(outcomes, grains):
     assert two.values["cor"] == pytest.approx(4.4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_line(alone, tmp_path):
     np.save(tmp_path / "scan.npy", alone[0].stack)
     done = mpiexec(tmp_path, "-m", "geograd", "calibrate", "scan.npy", *FLAGS, "--effort", "0.3", "--out", "out")

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from pace import slow_except
 
 ROOT = Path(__file__).parents[1]
 
@@ -29,9 +30,10 @@ def number(pattern, text):
     return float(re.search(pattern.replace("#", r"(-?[\d.]+)"), text)[1])
 
 
-@pytest.mark.parametrize(
-    "script", ["astra_drop_in.py", "astra_plugin.py", "tigre_conversion.py", "calibrate_then_fdk.py"]
-)
+SHORT = ["astra_drop_in.py", "astra_plugin.py", "tigre_conversion.py", "calibrate_then_fdk.py"]
+
+
+@pytest.mark.parametrize("script", slow_except(SHORT, "astra_drop_in.py"))
 def test_the_short_examples_find_the_axis(run, script):
     if "plugin" in script:
         pytest.importorskip("astra")
@@ -62,6 +64,7 @@ def test_the_examples_use_public_names_only(script):
     assert not re.search(r"\w\._\w", script.read_text("utf-8")), "it uses a private member"
 
 
+@pytest.mark.slow
 def test_adam_lowers_the_geometry_error(run):
     pytest.importorskip("torch")
     printed = run("torch_adam.py", "--size", "20", "--steps", "40")
@@ -77,13 +80,14 @@ def test_adam_lowers_the_geometry_error(run):
         ("paper_pet.py --size 40 --lines 20000", "# after\n$", 0.3),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_experiments_at_a_small_size(run, line, error, limit):
     assert number(error, run(*line.split())) < limit
     assert Path(line.split()[0]).with_suffix(".png").stat().st_size > 10_000
 
 
 @pytest.mark.usefixtures("run")
-@pytest.mark.parametrize("page", ["README.md", "docs/calibration.md", "docs/projection.md"])
+@pytest.mark.parametrize("page", slow_except(["README.md", "docs/calibration.md", "docs/projection.md"], "README.md"))
 def test_the_code_in_the_docs(page):
     import sample_scan
 
@@ -99,6 +103,7 @@ def test_the_code_in_the_docs(page):
 @pytest.mark.usefixtures("run")
 @pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 @pytest.mark.parametrize("toolbox", ["astra", "tigre"])
+@pytest.mark.slow
 def test_a_tutorial_sharpens_its_volume(toolbox):
     if toolbox == "astra":
         pytest.importorskip("astra")

@@ -158,8 +158,8 @@ def test_a_vector_field_is_shared_even_when_it_has_one_entry_per_view():
     ("cone", "truth"),
     [
         (True, {"cor": 1.5, "detector_roll": 0.02}),
-        (False, {"cor": 1.5}),
-        (False, {"detector_shift": jitter(1, 1), "detector_roll": 0.02}),
+        pytest.param(False, {"cor": 1.5}, marks=pytest.mark.slow),
+        pytest.param(False, {"detector_shift": jitter(1, 1), "detector_roll": 0.02}, marks=pytest.mark.slow),
     ],
 )
 def test_calibration_is_astras_in_the_users_own_class(cone, truth, recwarn):

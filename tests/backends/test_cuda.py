@@ -231,6 +231,7 @@ class TestOnTheStandIn:
         with pytest.raises(self.error, match="strided"):
             self.launch(volume=self.cupy.ones((4, 8), "f4")[:, ::2])
 
+    @pytest.mark.slow
     def test_a_missing_bounds_check_is_caught(self, monkeypatch):
         source = cuda.source().replace("if (thread_number() >= count) return;", "")
         monkeypatch.setattr(cuda, "source", lambda: source)

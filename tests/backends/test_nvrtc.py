@@ -1,17 +1,15 @@
 """The source and options that CuPy is given, through the real NVRTC."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
-from itertools import product
 
 import pytest
+from pace import slow_except
 
 from geograd.backends import cuda
 
 nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="CuPy is not installed")
 pytestmark = [pytest.mark.cuda, pytest.mark.xdist_group("nvrtc")]
 
-VARIANTS = list(product([2, 3], [0, 1, 2], [70, 90]))
 KERNELS = re.findall(r"^GG_KERNEL (\w+)", cuda.source(), re.M)
 
 
@@ -32,28 +30,26 @@ def local_bytes(log):
 
 
 @pytest.fixture(scope="module")
-def logs():
+def supported():
     try:
-        supported = nvrtc.getSupportedArchs()
+        return nvrtc.getSupportedArchs()
     except Exception as error:
         pytest.skip(f"NVRTC is not installed: {error}")
-    variants = [variant for variant in VARIANTS if variant[2] in supported]
-    with ThreadPoolExecutor(2) as pool:
-        return dict(
-            zip(variants, pool.map(lambda variant: compile_log(cuda.source(), *variant), variants), strict=True)
-        )
 
 
-@pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: "{}d-degree{}-sm{}".format(*variant))
-def test_every_kernel_compiles_and_stays_in_registers(logs, variant):
-    if variant not in logs:
-        pytest.skip(f"this NVRTC has no sm_{variant[2]}")
-    assert not logs[variant].startswith("FAILED"), logs[variant]
+@pytest.mark.parametrize("architecture", slow_except([70, 90], 90))
+@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_kernel_compiles_and_stays_in_registers(supported, dim, degree, architecture):
+    if architecture not in supported:
+        pytest.skip(f"this NVRTC has no sm_{architecture}")
+    log = compile_log(cuda.source(), dim, degree, architecture)
+    assert not log.startswith("FAILED"), log
     assert len(KERNELS) == 10
-    assert local_bytes(logs[variant]) == dict.fromkeys(KERNELS, 0)
+    assert local_bytes(log) == dict.fromkeys(KERNELS, 0)
 
 
-@pytest.mark.usefixtures("logs")
+@pytest.mark.usefixtures("supported")
 def test_a_local_array_would_be_noticed():
     source = (
         'extern "C" __global__ void k(int* p) { int a[99]; for (int i = 0; i < 99; ++i) a[p[i]] = i; *p = a[p[5]]; }'

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grain_scans import grain_scan
+from pace import slow_except
 from small_scans import jitter, small_scan
 
 from geograd import Parameterization
@@ -76,7 +77,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "interior, short cone", "slab, 15 views"))
 def test_fine_grains(case):
     options, limit = CASES[case]
     scan = grain_scan(**options)
@@ -104,12 +105,14 @@ def test_fine_grains_on_any_device(device):
     assert abs(result.values["cor"] - 4.4) < min(0.2, 4 * result.errors["cor"])
 
 
+@pytest.mark.slow
 def test_a_smooth_drift_of_fine_grains():
     drift = 1.5 * np.sin(np.outer(np.arange(100), [0.17, 0.1]))
     scan = grain_scan((100, 32, 96), box=(0.9, 0.9, 0.25), detector_shift=drift)
     assert scan.error(scan.calibrate(smooth=6, **QUICK).proj_geom) < 0.15
 
 
+@pytest.mark.slow
 def test_a_users_parameters_on_fine_grains():
     pattern = np.sin(np.outer(np.arange(100), [0.3, 0.7]))
     scan = grain_scan(cor=3, detector_shift=np.outer(pattern @ [1.2, -0.8], [1, 0]))
@@ -121,6 +124,7 @@ def test_a_users_parameters_on_fine_grains():
     np.testing.assert_allclose(result.values["wobble"], [1.2, -0.8], atol=0.08)
 
 
+@pytest.mark.slow
 def test_masked_pixels_do_not_reach_the_focus_stage(rng):
     scan = grain_scan(cor=5.5)
     weights = np.ones_like(scan.stack)
@@ -140,12 +144,14 @@ def test_detail_that_is_lost_in_the_kept_images_is_read_again_in_a_window(monkey
     assert scan.error(result.proj_geom) < 0.1
 
 
+@pytest.mark.slow
 def test_an_aligned_interior_scan_is_left_alone():
     scan = grain_scan((100, 32, 96), box=(0.9, 0.9, 0.25), detector_shift=[0, 0])
     assert scan.error(scan.calibrate(**QUICK).proj_geom) < 0.05
 
 
 @pytest.mark.parametrize("radii", [(0.75, 0.6, 9), (1.4, 1.2, 9)], ids=["air on one side", "no air"])
+@pytest.mark.slow
 def test_a_smooth_body_on_an_offset_detector(radii):
     def offset(views):
         return misaligned(views, detector_offset=[0.76 * views.cols, 0])
@@ -154,6 +160,7 @@ def test_a_smooth_body_on_an_offset_detector(radii):
     assert scan.calibrate(effort=0.02).values["cor"] == pytest.approx(3.3, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_plate_in_planar_ct_is_not_stretched():
     options = {"turns": 1, "start": planar, "body": (0.35, 0.3, 0.06), "inclusions": 15}
     scan = small_scan((36, 40, 40), detector_shift=jitter(2, 2), **options)
@@ -162,6 +169,7 @@ def test_a_plate_in_planar_ct_is_not_stretched():
     assert result.values["detector_shift"].std() < 2.5
 
 
+@pytest.mark.slow
 def test_views_far_from_their_angles_are_found():
     def stray(rng, count):
         return rng.normal(0, 0.1, count) + np.isin(np.arange(count), [5, 23, 40]) * 0.45
@@ -170,11 +178,13 @@ def test_views_far_from_their_angles_are_found():
     assert scan.error(scan.calibrate(effort=0.6).proj_geom) < 0.05
 
 
+@pytest.mark.slow
 def test_a_noisy_but_sound_scan_draws_no_warning():
     scan = small_scan((120, 16, 64), cor=3, photons=4)
     assert scan.calibrate().values["cor"] == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_tilt_series_of_noise_draws_a_warning(rng):
     scan = grain_scan((21, 48, 48), **SLAB)
     scan.stack = rng.normal(size=scan.stack.shape)

@@ -44,7 +44,7 @@ def test_places_in_the_volumes_frame_fall_on_the_same_pixels(rng):
 
 def test_motion_is_in_pixels_and_leaves_out_a_move_of_the_whole_object():
     unknowns = unknowns_of(["detector_offset"])
-    motion = Motion(unknowns, unknowns.zeros())
+    motion = Motion.at(unknowns, unknowns.zeros())
     sideways, along_the_axis = np.eye(unknowns.size)[:2]
     assert motion.rms(3 * sideways) == pytest.approx(3, rel=1e-3)
     assert motion.rms(3 * along_the_axis) == pytest.approx(0, abs=1e-3)
@@ -60,4 +60,4 @@ def test_least_motion_takes_out_a_move_of_the_whole_object_and_keeps_the_image(r
     point[along] += 4
     found = least_motion(unknowns, point, unknowns.prior_width())
     np.testing.assert_allclose(found[: along.stop], wobble[: along.stop], atol=0.01)
-    np.testing.assert_allclose(Motion(unknowns, found).places, Motion(unknowns, point).places, atol=2e-3)
+    np.testing.assert_allclose(Motion.at(unknowns, found).places, Motion.at(unknowns, point).places, atol=2e-3)

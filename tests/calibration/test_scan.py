@@ -1,4 +1,4 @@
-"""Small versions of the hard cases. Those in 2D, and one in 3D, also run on the CUDA path."""
+"""Small versions of the hard cases. Those that take `device` also run on the CUDA path."""
 
 import copy
 import warnings
@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pace import slow_except
 from small_scans import SLICE, STACK, jitter, small_scan
 
 from geograd import CalibrationWarning, Parameterization
@@ -71,7 +72,7 @@ IN_SPACE = {
 }
 
 
-@pytest.mark.parametrize("case", IN_A_PLANE)
+@pytest.mark.parametrize("case", slow_except(IN_A_PLANE, "half fan"))
 def test_hard_scans_in_a_plane(case, device):
     options, limit = IN_A_PLANE[case]
     scan = small_scan(**options)
@@ -79,7 +80,7 @@ def test_hard_scans_in_a_plane(case, device):
 
 
 @TOLERATE_WARNINGS  # so few pixels leave some components of a pose open
-@pytest.mark.parametrize("case", IN_SPACE)
+@pytest.mark.parametrize("case", slow_except(IN_SPACE, "truncated"))
 def test_hard_scans_in_space(case):
     options, limit = IN_SPACE[case]
     scan = small_scan(**{"shape": STACK} | options)
@@ -129,6 +130,7 @@ def test_signs_and_pivots_are_as_documented(values, point, column, row):
     np.testing.assert_allclose(moved.locate(np.array([point], float))[0, 0], (column, row), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_dirty_data_in_any_unit(rng, device):
     scan = small_scan((60, 1, 64), cor=3, photons=1e4)
     dirty = scan.stack - 0.1 * scan.stack**2 + rng.normal(0.5, 0.03, (60, 1, 1)) + rng.normal(0, 0.005, 64)
@@ -171,6 +173,7 @@ def test_a_scan_too_large_to_keep_is_binned_on_reading(monkeypatch):
     assert np.corrcoef(result.volume.ravel(), scan.volume.ravel())[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_smoothing_beats_noise():
     scan = small_scan(detector_shift=np.outer(np.sin(np.arange(60) / 3), [2, 0]), photons=100)
     rough, smooth = (
@@ -179,7 +182,7 @@ def test_smoothing_beats_noise():
     assert smooth < 0.7 * rough
 
 
-@pytest.mark.parametrize("per_view", [False, True])
+@pytest.mark.parametrize("per_view", slow_except([False, True], False))
 def test_a_users_own_parameters_combine_with_ours(rng, per_view):
     pattern = np.eye(60) if per_view else np.sin(np.outer(np.arange(60), [0.5, 1.1]))
     truth = 1e-6 * rng.normal(size=pattern.shape[1])
@@ -218,6 +221,7 @@ def test_the_result_explains_itself_and_repeats_and_leaves_the_input_alone(capsy
     assert np.abs(result.volume - scan.volume).mean() < 0.02 * scan.volume.max()
 
 
+@pytest.mark.slow
 def test_an_aligned_scan_stays_where_it_is():
     scan = small_scan(STACK, angle=0, detector_shift=[0, 0])
     assert np.abs(scan.calibrate(effort=0.5).values["detector_shift"]).max() < 0.2
@@ -257,7 +261,7 @@ DOUBTFUL = {
 }
 
 
-@pytest.mark.parametrize("case", DOUBTFUL)
+@pytest.mark.parametrize("case", slow_except(DOUBTFUL, "noise", "raw intensities", "twin parameters"))
 @TOLERATE_WARNINGS
 def test_doubtful_answers_come_with_a_warning(case, device):
     options, spoil, message = DOUBTFUL[case]
@@ -299,6 +303,7 @@ def test_views_that_do_not_turn_are_an_error():
 
 
 @TOLERATE_WARNINGS
+@pytest.mark.slow
 def test_a_mask_over_the_axis_leaves_the_rest_usable():
     scan = small_scan(cor=0.8, body=(0.45, 0.42, 0.3))
     weights = np.abs(np.arange(48) - 23.5)[None] > 8

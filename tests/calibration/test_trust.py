@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grain_scans import grain_scan
+from pace import slow_except
 from small_scans import jitter, small_scan
 
 from geograd import CalibrationWarning
@@ -42,7 +43,7 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize("case", SLIPS)
+@pytest.mark.parametrize("case", slow_except(SLIPS, "degrees", "half as whole"))
 def test_a_slip_is_named_alone_with_its_remedy(case):
     options, spoil, code, remedy = SLIPS[case]
     result = spoil(small_scan(cor=2, **options)).calibrate(**QUICK)
@@ -51,6 +52,7 @@ def test_a_slip_is_named_alone_with_its_remedy(case):
     assert not result.reliable
 
 
+@pytest.mark.slow
 def test_a_slip_is_named_where_only_fine_grains_show_it():
     result = declared(1)(grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2), cor=3)).calibrate(effort=0.5)
     assert codes(result) == ["wrong-arc"]
@@ -75,6 +77,7 @@ def test_a_fault_that_is_not_free_is_named(name, value):
     assert f'Add "{name}" to `free`' in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_roll_that_hides_behind_per_view_shifts_is_named():
     scan = small_scan((60, 40, 48), False, 0.5, detector_shift=jitter(1, 1), detector_roll=0.06)
     result = scan.calibrate(free="detector_shift", effort=0.5)
@@ -82,6 +85,7 @@ def test_a_roll_that_hides_behind_per_view_shifts_is_named():
     assert 'Add "detector_roll" to `free`' in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_cor_beside_per_view_shifts_is_not_called_undetermined():
     scan = small_scan((60, 20, 40), False, 0.5, cor=2, detector_shift=jitter(1, 1))
     result = scan.calibrate(**QUICK)
@@ -89,6 +93,7 @@ def test_cor_beside_per_view_shifts_is_not_called_undetermined():
     assert scan.error(result.proj_geom) < 0.1
 
 
+@pytest.mark.slow
 def test_object_shifts_do_not_drift_along_a_cone_beam():
     scan = small_scan((40, 24, 32), object_shift=jitter(0.7, 0.7, 0.7))
     found = scan.calibrate(effort=0.5).values["object_shift"] - scan.truth["object_shift"]
@@ -96,6 +101,7 @@ def test_object_shifts_do_not_drift_along_a_cone_beam():
     assert abs(np.sum(found * beam, axis=1).mean()) < 0.1
 
 
+@pytest.mark.slow
 def test_auto_frees_what_is_off_and_nothing_else():
     scan = grain_scan((80, 32, 64), box=(0.9, 0.9, 0.3), cor=3, detector_shift=jitter(0.8, 0.8))
     result = scan.calibrate(free="auto")

@@ -111,6 +111,7 @@ def test_a_calibration_of_another_scan_is_refused(run):
     assert (status, "is for (12, 12, 16)" in complaint) == (1, True)
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_truth(run):
     status, printed, _ = run("demo")
     true, found = map(float, next(line for line in printed.splitlines() if line.startswith("cor")).split()[2:4])
@@ -118,6 +119,7 @@ def test_the_demo_finds_the_truth(run):
     assert Path("geograd-demo.png").stat().st_size > 20_000
 
 
+@pytest.mark.slow
 def test_the_measured_tooth_needs_no_flags(run, shared):
     assert run(f"calibrate {shared}/data/parallel_tooth/tooth.h5 --effort 0.05 --out out")[0] == 0
     assert 319.5 + astra.load("out/calibration.json").values["cor"] == pytest.approx(295.9, abs=0.8)
