@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from geograd.adapters.astra import calibrate
 from geograd.adapters.astra.conventions import read_views, write_grid, write_views
@@ -22,6 +21,7 @@ ORBITS = {
     "laminography": (False, 1, {"axis_tilt": 0.5}),
     "tilt series": (False, 1 / 3, {"angle": -np.pi / 3}),
 }
+SLABS = {"tilt series": (1.3, 0.08, 1.3), "laminography": (1.2, 1.2, 0.08)}  # half sides, in detector widths
 
 
 @dataclass
@@ -38,15 +38,29 @@ class Trial:
         return calibrate(self.stack.swapaxes(0, 1), *geometry, free=free, progress=False)
 
     def error(self, result):
-        return geometry_error(read_views(result.proj_geom)[0], self.actual, self.features)
+        return self.error_of(read_views(result.proj_geom)[0])
+
+    def error_of(self, views):
+        return geometry_error(views, self.actual, self.features)
 
 
-def draw(rng, family, orbit, spreads, size):
-    """`spreads` are those of the true values, in pixels at the axis or, for angles, at the detector's edge."""
+def under_a_drifting_beam(stack, rng):
+    """Faint grains in an even body, under a beam whose profile wanders by a third of their contrast."""
+    width = stack.shape[2] / 8
+    bumps = [np.exp(-0.5 * (np.arange(n)[:, None] / width - np.arange(-2, n / width + 2)) ** 2) for n in stack.shape]
+    heights = rng.normal(size=[bump.shape[1] for bump in bumps])
+    drift = np.einsum("abc,va,rb,kc->vrk", *(part.astype("f4") for part in (heights, *bumps)), optimize=True)
+    return 1 + 0.1 * stack / stack.std() + 0.03 * drift / drift.std()
+
+
+def faulty_orbit(rng, shape, orbit, spreads):
+    """The nominal and the actual views, the grid, and the true values.
+
+    `spreads` are those of the true values, in pixels at the axis or, for angles, at the detector's edge.
+    """
     cone, turns, changes = ORBITS[orbit]
-    rows = {"few rows": size // 8, "slab": size, "grains": size // 2}.get(family, size * 5 // 6)
-    count = size * 2 // 3 if orbit == "tilt series" else size * 5 // 4
-    views, grid = circular_scan((count, rows, size), cone, 2 * np.pi * turns)
+    count, _, size = shape
+    views, grid = circular_scan(shape, cone, 2 * np.pi * turns)
     if "detector_offset" in changes:
         changes = {"detector_offset": np.multiply(changes["detector_offset"], size)}
     views = misaligned(views, **changes)
@@ -55,26 +69,27 @@ def draw(rng, family, orbit, spreads, size):
         kind = KINDS[name]
         unit = 2 / size if kind.is_angle else 1 + (cone and name.startswith(("detector", "source")))
         truth[name] = rng.normal(0, spread * unit, (count if kind.per_view else 1, len(kind.components))).squeeze()
-    actual = misaligned(views, **truth)
+    return views, misaligned(views, **truth), grid, truth
 
+
+def draw(rng, family, orbit, spreads, size, rows=None, count=None):
+    rows = rows or {"few rows": size // 8, "slab": size, "grains": size // 2}.get(family, size * 5 // 6)
+    count = count or (size * 2 // 3 if orbit == "tilt series" else size * 5 // 4)
+    views, actual, grid, truth = faulty_orbit(rng, (count, rows, size), orbit, spreads)
     if family in ("slab", "grains"):
-        box = (
-            {"tilt series": (1.3, 0.08, 1.3), "laminography": (1.2, 1.2, 0.08)}[orbit]
-            if family == "slab"
-            else (1, 1, 0.4)
-        )
-        sample = Grains.random(rng, np.multiply(box, size))
-        stack = sample.scan(actual)
-        drift = gaussian_filter(rng.normal(size=stack.shape), size / 8, mode="wrap")
-        stack = 1 + 0.1 * stack / stack.std() + 0.03 * drift / drift.std()
+        half_sides = size * np.array(SLABS[orbit]) if family == "slab" else (size, size, 0.8 * rows)
+        sample = Grains.random(rng, half_sides)
+        stack = under_a_drifting_beam(sample.scan(actual), rng)
     else:
         radii = size * rng.uniform(0.24, 0.34, 3) * (2.6 if family == "truncated" else 1)
         sample = Phantom.random(rng, radii, 160 if family == "truncated" else 40)
         stack = sample.scan(actual)
     photons = 10 ** (rng.uniform(1.3, 2) if family == "low dose" else rng.uniform(3, 5))
-    nearest = np.argsort(np.abs(sample.centres / (size, size, rows)).max(axis=1))[:30]
-    return Trial(with_noise(stack, rng, photons), views, actual, grid, Grains(sample.centres[nearest]), truth)
+    remoteness = np.abs(sample.centres / (size, size, rows)).max(axis=1)
+    in_view = np.argsort(remoteness)[: max(30, np.sum(remoteness < 0.25))]
+    features = Grains(sample.centres[in_view[:: len(in_view) // 30]])
+    return Trial(with_noise(stack, rng, photons), views, actual, grid, features, truth)
 
 
 def orbits_of(family):
-    return ["tilt series", "laminography"] if family == "slab" else list(ORBITS)[: 3 + (family != "few rows")]
+    return list(SLABS) if family == "slab" else list(ORBITS)[: 3 + (family != "few rows")]
