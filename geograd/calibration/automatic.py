@@ -38,4 +38,4 @@ def _next_suspect(request: Request, solution: Solution, tried: list[str]) -> Sus
     if (found := worth_trying(suspects, 2 * _WORTH_FREEING)) is not None:
         return found
     is_blurred = solution.check.contrast < _IN_FOCUS and "detector_shift" not in tried
-    return Suspect("detector_shift", 0, 0, is_clear=False) if is_blurred else None
+    return Suspect("detector_shift", 0, 0) if is_blurred else None

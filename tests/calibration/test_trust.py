@@ -86,6 +86,13 @@ def test_a_roll_that_hides_behind_per_view_shifts_is_named():
 
 
 @pytest.mark.slow
+def test_a_roll_is_named_in_too_few_rows_for_sharpness_to_show_it():
+    truth = {"cor": 2, "detector_shift": jitter(1.4, 1.4), "detector_roll": -0.09}
+    result = small_scan((80, 8, 64), turns=0.6, **truth).calibrate(free=["cor", "detector_shift"])
+    assert any('Add "detector_roll" to `free`' in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
 def test_cor_beside_per_view_shifts_is_not_called_undetermined():
     scan = small_scan((60, 20, 40), False, 0.5, cor=2, detector_shift=jitter(1, 1))
     result = scan.calibrate(**QUICK)

@@ -53,7 +53,11 @@ class Suspect:
     name: str
     motion: float  # pixels. The object follows a smooth error part of the way, so the true one is larger
     lead: float  # standard errors
-    is_clear: bool  # whether that leaves no doubt
+    clear_above: float = np.inf  # the motion from which that lead leaves no doubt
+
+    @property
+    def is_clear(self) -> bool:
+        return self.motion > self.clear_above
 
 
 def find_suspects(solution: Solution) -> list[Suspect]:
@@ -107,7 +111,7 @@ def _by_sharpness(check: SharpnessCheck, names: Sequence[str]) -> Iterator[Suspe
         is_own = np.isfinite(unknowns.prior_width())
         steps = motion.solver(_RIDGE * motion.metric.diagonal() * is_own + 1e-6)(pulls.T)
         size, lead = _agreement(pulls @ steps * len(check.views) / setting.curvature**2)
-        yield Suspect(name, size, lead, lead > _CLEAR[check.contrast > _RICH])
+        yield Suspect(name, size, lead, 0 if lead > _CLEAR[check.contrast > _RICH] else np.inf)
 
 
 def _by_residual(fit: JointFit, names: Sequence[str]) -> Iterator[Suspect]:
@@ -129,9 +133,8 @@ def _by_residual(fit: JointFit, names: Sequence[str]) -> Iterator[Suspect]:
         # A level for shared parameters leaves out views, whose own unknowns then stay at zero.
         count = len(level.sampling.chosen if KINDS[name].per_view else views)
         size, lead = _agreement(steps.T @ (Motion.at(unknowns, zeros).metric @ steps) / count)
-        yield Suspect(
-            name, size, lead, is_whole and lead > _CLEAR[False] and size > _COARSENESS * fit.levels[-1].factor
-        )
+        is_agreed = is_whole and lead > _CLEAR[False]
+        yield Suspect(name, size, lead, _COARSENESS * fit.levels[-1].factor if is_agreed else np.inf)
 
 
 def _agreement(products: np.ndarray) -> tuple[float, float]:

@@ -22,6 +22,7 @@ _HARMFUL = 0.2  # pixels
 # For a shared and a per-view suspect:
 _UNDERRATED = {False: 10, True: 1.5}  # the factor by which the first order can fall short of the motion
 _SUSPICIOUS = {False: 2.5, True: 3.2}  # standard errors
+_BEYOND_THE_GRID = 4  # a whole fit follows the grid's own error further than the first order does
 _SUPPORTED = 3.0  # standard errors by which the wider fit must be sharper, or predict better
 
 
@@ -69,10 +70,11 @@ def try_freeing(request: Request, solution: Solution, suspect: Suspect, report: 
     earlier = np.insert(solution.choice.point, first, np.zeros(unknowns.custom_span.start - first))
     earlier = in_pose_of(unknowns, earlier, point)
     lead = wider.check.lead_over(earlier)
-    is_supported = lead >= _SUPPORTED or (suspect.is_clear and lead > -_SUPPORTED / 2)
+    motion = Motion.at(unknowns, point).rms(point - earlier)
+    is_clear = suspect.is_clear or motion > _BEYOND_THE_GRID * suspect.clear_above
+    is_supported = lead >= _SUPPORTED or (is_clear and lead > -_SUPPORTED / 2)
     # A smooth object has few cells to vote with, but if all of it is in view, a volume can be held to account.
     if not is_supported and wider.choice.method == JOINT and not wider.joint.layout.is_truncated:
         is_supported = (prediction_lead(wider.model, point, earlier) or 0) >= _SUPPORTED
-    motion = Motion.at(unknowns, point).rms(point - earlier)
     _LOG.debug("freeing %s: %.2f pixel, lead %.1f", suspect.name, motion, lead)
     return WiderFit(request, wider, motion, is_supported)
