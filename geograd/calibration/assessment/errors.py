@@ -21,6 +21,7 @@ _SURE_SHARE = 0.15  # the joint fit otherwise, for shared unknowns
 _SURE_MOST = 2  # times its own error; a larger distance is the focus fit's fault
 _NOISY = 0.03  # the relative residual that noise leaves
 _TEXTURE = 0.05  # likewise; here the noise in the volume makes up half of a shared unknown's curvature
+_FEW_ROWS = 4  # of a level, at which its guess of what lies above and below errs as much as all else
 _FEW_HALVES = 1.15  # widens a shared error from six halves towards Student's t
 _SHARPER = 2.0  # standard errors by which a result must beat the focus fit, for that to be no rival
 _LOST = 3.0  # a band's pixels: the nearest false match lies about this far off
@@ -51,6 +52,9 @@ def with_bias(solution: Solution, point: np.ndarray, errors: np.ndarray) -> np.n
     elif solution.choice.method == JOINT and model.known is None:
         noise = noise_share(model, solution.joint.problem.measurement)
         errors = errors * (1 + is_shared * min(noise / _TEXTURE, 2) ** 2)
+        if not unknowns.planar:
+            rows = max(unknowns.shape[1] / solution.joint.levels[-1].factor, _FEW_ROWS / 2)
+            errors = errors * np.hypot(1, is_shared * _FEW_ROWS / rows)
         shares = is_shared * (_UNSURE_SHARE if noise > _NOISY else _SURE_SHARE)
         if not model.radiographs.is_whole_across(unknowns.orbit):
             shares[:] = _UNSURE_SHARE
