@@ -37,7 +37,7 @@ def cylinder(path):
 
 
 def needle(path):
-    stack = np.asarray(open_scan(path, data="line-integrals", horizontal_axis=True, arc=154).projections)
+    stack = np.asarray(open_scan(path, data="line-integrals", horizontal_axis=True, arc=154)[0])
     return stack.swapaxes(0, 1), np.linspace(-76, 76, 77), TILT_SERIES, None
 
 
@@ -50,7 +50,7 @@ def vesicles(path):
 def tooth(path):
     with h5py.File(path) as file:
         degrees = file["exchange/theta"][:]
-    return np.asarray(open_scan(path).projections).swapaxes(0, 1), degrees, ["cor"], None
+    return np.asarray(open_scan(path)[0]).swapaxes(0, 1), degrees, ["cor"], None
 
 
 def rods(path):

@@ -14,6 +14,7 @@ from geograd.backends import CpuBackend
 from geograd.calibration import Request
 from geograd.calibration.focus import model
 from geograd.calibration.focus.solver import fit_focus
+from geograd.calibration.initialization import proposals
 from geograd.calibration.intake import read_scan
 from geograd.calibration.joint import schedule
 from geograd.distributed import Pool, Ranks
@@ -97,6 +98,12 @@ def test_views_that_start_on_the_wrong_grains_are_moved():
     focus = model.FocusModel(radiographs, unknowns, 1, Pool(Ranks(), resources))
     found = unknowns.views(fit_focus(focus, unknowns.zeros(), lambda _: None).point)
     assert geometry_error(found, scan.actual, scan.phantom) < 0.25
+
+
+def test_a_vague_match_of_opposite_rays_at_the_edge_does_not_end_the_search(monkeypatch):
+    monkeypatch.setattr(proposals, "axis_shift", lambda *_: (-28.0, 0.5))
+    scan = grain_scan((80, 8, 64), turns=1, box=(0.9, 0.9, 0.15), cor=-9.4)
+    assert scan.calibrate(effort=0.1).values["cor"] == pytest.approx(-9.4, abs=0.1)
 
 
 def test_fine_grains_on_any_device(device):

@@ -21,6 +21,7 @@ _TRUSTED = 3.0  # by which a rival must be sharper than a proposal that rests on
 _BENEFIT_OF_DOUBT = 1.5  # likewise for the given geometry, as long as no rival is
 _CLEAR = 3.0  # clearly sharp
 _IN_FOCUS = 6.0  # in the finest band: only a geometry within reach of the focus stage has this
+_VAGUE = 0.2  # pixels: a standard error of the axis
 _KNOWN_RANGE = 0.35  # of the detector's width, to either side
 _KNOWN_WIDTH = 16  # pixels of the level on which a known volume is matched
 
@@ -55,7 +56,7 @@ def find_start(model: FocusModel, radiographs: Radiographs) -> Proposal:
     ]
     best = _most_trusted(candidates)
     # The search can mistake a folded outline for focus, so it is kept from overruling a law that holds.
-    is_lawful = best.proposal in opposite or (
+    is_lawful = (best.proposal in opposite and not _may_be_chance(best)) or (
         bool(centroids) and radiographs.is_whole_across(unknowns.orbit) and best.proposal is not given
     )
     if per_pixel is None or is_lawful:
@@ -83,6 +84,12 @@ def match_known_volume(model: JointModel) -> Proposal:
     steps = int(_KNOWN_RANGE * layout.schedule.width / factor)
     points = np.outer(factor * np.arange(-steps, steps + 1), per_pixel)
     return Proposal("the known volume", min(points, key=lambda point: problem.fit_volume(point, 0)))
+
+
+def _may_be_chance(candidate: _Candidate) -> bool:
+    """In a narrow overlap a drifting beam matches itself, but only vaguely, and nothing comes into focus."""
+    errors = candidate.proposal.errors
+    return errors is not None and errors.max() > _VAGUE and candidate.rating.clarity < _CLEAR
 
 
 def _most_trusted(candidates: list[_Candidate]) -> _Candidate:
