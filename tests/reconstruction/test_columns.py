@@ -24,7 +24,6 @@ CASES = {
     "coarser voxels": ({}, Grid((21, 5, 6), 2.9)),
     "off the detector": ({}, Grid((16, 4, 4), 1.0, (0, 0, 31))),
 }
-SLICES = {}
 
 
 class CountedRows:
@@ -56,9 +55,7 @@ def test_a_volume_is_its_slices(case, cone, rng):
     views = views if cone else upside_down(views)
     stack = gaussian_filter(rng.normal(size=views.shape), (0, 2, 2))
     fdk = fdk_of(stack, views)
-    if (case, cone) not in SLICES:  # the first build's slices serve them all
-        SLICES[case, cone] = slice_by_slice(fdk, grid)
-    expected = SLICES[case, cone]
+    expected = slice_by_slice(fdk, grid)
     # With a roll, the two interpolate along slightly different lines.
     tolerance = 2e-2 if faults else 1e-4
     np.testing.assert_allclose(fdk.volume(grid), expected, atol=tolerance * np.abs(expected).max())
