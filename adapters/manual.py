@@ -107,8 +107,8 @@ _PARTS = {
             The B-splines that model the object: by default "quadratic", the most accurate. If you give it,
             `volume` holds its coefficients; otherwise voxel values.
         effort : float, optional
-            Trades time for accuracy. The work is about proportional to it, until the detector's own
-            resolution is reached. A GPU with the memory for it does four times the work of a CPU.
+            Trades time for accuracy. The work stops at a standard error of about 0.02 / sqrt(effort) pixels,
+            or where the error no longer falls. The most work that a hard scan may get is proportional to it.
         progress : bool, optional
             Whether to show a bar on standard error.
         device : {"auto", "cpu", "cuda"}, optional
@@ -130,16 +130,22 @@ _PARTS = {
         residual_before, residual_after : float
             The size of a coarse model's misfit against that of the data, with the starting and the calibrated
             geometry. Both depend on the fit's own level and weights, so compare them only with each other.
+            They are worked out on first use.
         loss_history : ndarray, shape (iterations,)
             That misfit as the fit went on. It steps up where the fit turns to finer detail.
         warnings : tuple of str
             What is amiss, if anything. Each also has a stable `code`, such as "undetermined" or "wrong-arc".
         reliable : bool
             Whether nothing speaks against the result. Warnings that only say what was left out do not count.
+        method : str or None
+            The estimator that gave the answer: "symmetry", "conjugate rays", "autofocus", "patch tracking" or
+            "joint fit". None if a file does not say.
+        confirmed_by : tuple of str
+            The estimators that agree with it, and rest on other assumptions.
         verdict : object or None
-            Sharpness on data that the fit did not use. `start_share` and `decoy_share` are those of the start
-            and of a geometry with stretched angles, as shares of the result's; `start_lead` and `decoy_lead`
-            say by how many standard errors the result is sharper. None with a known volume.
+            The result's sharpness against two rivals. `start_share` and `decoy_share` are those of the start
+            and of a control geometry with stretched angles, as shares of the result's; `start_lead` and
+            `decoy_lead` say by how many standard errors the result is sharper. None with a known volume.
         device : str or None
             "cpu" or "cuda": where the work was done. None if a file does not say.
         unchanged : tuple of str
@@ -147,8 +153,8 @@ _PARTS = {
     """,
     "result_members": """
         volume : array of float32
-            The object, in attenuation per unit length, reconstructed on first use. For a scan so large
-            that it was binned on reading, `fdk` is sharper.
+            The object, in attenuation per unit length, reconstructed on first use. That reads the views which
+            the calibration did not need. For a scan so large that it is binned on reading, `fdk` is sharper.
         summary(), figure(), save(path)
             The text that `print` shows, a Matplotlib report, and a JSON file for `load`.
     """,

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from machine import describe
 
+from geograd.lazy import Deferred
+from geograd.results.findings import Residuals
 from geograd.results.record import ScanRecord
 from geograd.results.storage import write_record
 from geograd.simulation import circular_scan
@@ -25,7 +27,8 @@ def save_scan(folder, count, size):
     misses = np.sum(np.cross(source, directions) ** 2, axis=-1) / np.sum(directions**2, axis=-1)
     image = 2 * ATTENUATION * np.sqrt(np.maximum((0.4 * size) ** 2 - misses, 0))
     np.save(folder / "scan.npy", np.broadcast_to((6e4 * np.exp(-image)).astype("u2"), views.shape))
-    write_record(ScanRecord({}, {}, {}, 0, 0, np.zeros(1), (), views, views, grid, None), folder / "calibration.json")
+    residuals = Deferred.of(Residuals(0, 0, np.zeros(1)))
+    write_record(ScanRecord({}, {}, {}, residuals, (), views, views, grid, None), folder / "calibration.json")
 
 
 def main():

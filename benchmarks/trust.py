@@ -1,52 +1,135 @@
-"""Whether `reliable` tells right results from wrong ones, over random scans with faults that `free` may not cover."""
+"""Whether `reliable`, the advice and the standard errors can be believed, over random scans.
+
+A third of the scans have a fault that `free` does not cover, and a sixth have a fixed border.
+"""
 
 import argparse
+import time
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
+from multiprocessing import Pool
 
 import numpy as np
-from families import FAMILIES, draw, orbits_of
+from families import FAMILIES, draw, orbits_of, with_border
 
-# Spreads in pixels. The first is always there and free; a third of the scans also have one that is not free.
+from geograd.geometry.misalignments import KINDS
+
+# Spreads in pixels.
 FREED = [
     {"cor": 3},
+    {"cor": 3, "detector_roll": 1},
     {"cor": 3, "detector_roll": 1},
     {"detector_shift": 1},
     {"cor": 3, "detector_shift": 0.7},
     {"detector_shift": 1, "angle": 0.7},
 ]
-OVERLOOKED = [{"detector_shift": 1}, {"detector_roll": 2}, {"angle": 2}, {"cor": 3}, {"object_rotation": 1}]
+OVERLOOKED = [
+    {"detector_shift": 1},
+    {"detector_roll": 2},
+    {"angle": 2},
+    {"cor": 3},
+    {"object_rotation": 1},
+    {"axis_tilt": 2},
+]
+WIDTHS = {64: 0.5, 96: 0.2, 128: 0.14, 256: 0.1, 512: 0.06}  # and their shares
+EFFORTS = {0.25: 0.3, 1: 0.6, 4: 0.1}
+MOST_ROWS, MOST_VIEWS = 96, 200
 RIGHT = 0.1
 WRONG = 0.5
 
 
-def trial_of(seed, size):
+def trial_of(seed):
     rng = np.random.default_rng(seed)
-    family = FAMILIES[seed % len(FAMILIES)]
+    size, effort = (rng.choice(list(shares), p=list(shares.values())).item() for shares in (WIDTHS, EFFORTS))
+    family = (*FAMILIES, "made")[seed % (len(FAMILIES) + 1)]
     orbit = rng.choice(orbits_of(family))
     freed = FREED[rng.integers(len(FREED))]
     overlooked = OVERLOOKED[rng.integers(len(OVERLOOKED))] if rng.random() < 1 / 3 else {}
-    return family, orbit, list(freed), draw(rng, family, orbit, overlooked | freed, size)
+    trial = draw(rng, family, orbit, overlooked | freed, size, most=(MOST_ROWS, MOST_VIEWS))
+    border = ""
+    if rng.random() < 1 / 6:
+        border, trial.stack = with_border(trial.stack, rng)
+    return (
+        trial,
+        list(freed),
+        effort,
+        family,
+        f"{family}, {orbit}, {size} wide, effort {effort:g}, {border or 'no border'}",
+    )
+
+
+def without_pose(name, errors, views):
+    """Per-view errors, less what a move of the whole object would do."""
+    if name == "angle":
+        return errors - errors.mean()
+    places = views.locate(np.eye(4, 3))
+    sway = (places[:, :3] - places[:, 3:]).transpose(0, 2, 1).reshape(-1, 3)
+    return errors - (sway @ np.linalg.lstsq(sway, errors.ravel(), rcond=None)[0]).reshape(errors.shape)
+
+
+def z_scores(trial, result):
+    """Of each free parameter. Beside per-view shifts, the axis's own offset is a convention."""
+    for name, value in trial.truth.items():
+        errors = result.values[name] - value
+        if "detector_shift" in trial.truth and "cor" in trial.truth:
+            if name == "cor":
+                continue
+            errors = errors - errors.mean(axis=0)
+        errors = without_pose(name, errors, trial.actual) if KINDS[name].per_view else errors
+        yield "per view" if KINDS[name].per_view else "shared", np.ravel(errors / result.errors[name])
+
+
+def run(seed):
+    warnings.simplefilter("ignore")
+    trial, free, effort, family, about = trial_of(seed)
+    start = time.process_time()
+    result = trial.calibrate(free, effort)
+    seconds = time.process_time() - start
+    error = trial.error(result)
+    overlooked = set(trial.truth) - set(free)
+    scores = [] if overlooked else list(z_scores(trial, result))
+    advice = [each for each in result.warnings if each.code in ("unfreed-parameter", "could-be-sharper")]
+    named = advice[0].split('"')[1] if advice else None
+    mended = trial.error(trial.calibrate([*free, named], effort)) if named and overlooked else None
+    print(
+        f"scan {seed}: {about}; free {'+'.join(free)}, overlooked {'+'.join(overlooked) or 'none'}:",
+        f"{error:.3f} px by {result.method} in {seconds:.0f} s, {'reliable' if result.reliable else 'UNRELIABLE'}",
+        *(warning.code for warning in result.warnings),
+        *([named] if named else []),
+        *([] if mended is None else [f"then {mended:.3f} px"]),
+        *(f"z {np.sqrt(np.mean(values**2)):.1f}" for _, values in scores),
+        flush=True,
+    )
+    return family, trial.nominal.cols, error, result.reliable, mended, scores
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=120)
-    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--scans", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=1, help="set GEOGRAD_THREADS to suit")
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
+    with Pool(args.processes) as pool:
+        outcomes = list(pool.imap_unordered(run, range(args.seed, args.seed + args.scans)))
+
     counts = Counter()
-    for seed in range(args.seed, args.seed + args.scans):
-        family, orbit, free, trial = trial_of(seed, args.size)
-        result = trial.calibrate(free)
-        error = trial.error(result)
-        counts["right" if error <= RIGHT else "wrong" if error > WRONG else "between", result.reliable] += 1
-        faults = f"free {'+'.join(free)}, overlooked {'+'.join(set(trial.truth) - set(free)) or 'none'}"
-        codes = " ".join(warning.code for warning in result.warnings)
-        print(f"scan {seed}: {family}, {orbit}, {faults}: {error:.3f} px, {result.reliable=} {codes}", flush=True)
-    for band, label in (("right", f"up to {RIGHT}"), ("between", "between"), ("wrong", f"over {WRONG}")):
-        print(f"{label:10} {counts[band, True]:3} reliable {counts[band, False]:3} unreliable")
+    scores = defaultdict(list)
+    for family, width, error, reliable, _, found in outcomes:
+        for size in (width, "all"):
+            counts[size, "right" if error <= RIGHT else "wrong" if error > WRONG else "between", reliable] += 1
+        for kind, values in found:
+            for group in (family, f"{width} wide", "all"):
+                scores[kind, group].extend(values)
+    print(f"Reliable and unreliable, for errors up to {RIGHT}, between, and over {WRONG} pixel:")
+    for size in (*WIDTHS, "all"):
+        print(
+            f"{size:>4}",
+            *(f"{counts[size, band, True]:5} {counts[size, band, False]:3}" for band in ("right", "between", "wrong")),
+        )
+    halved = [mended < max(error / 2, RIGHT) for _, _, error, _, mended, _ in outcomes if mended is not None]
+    print(f"Freeing the parameter that was named halves the error in {sum(halved)} of {len(halved)}")
+    for (kind, group), values in sorted(scores.items()):
+        print(f"{kind}, {group}: {np.mean(np.abs(values) < 2):.1%} of {len(values)} within two standard errors")
 
 
 if __name__ == "__main__":

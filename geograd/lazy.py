@@ -1,13 +1,17 @@
-"""Arrays that stay in their file until they are sliced."""
+"""Arrays that stay in their file until they are sliced, and values that wait until they are wanted."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from geograd.arrays import Array, real_array
+
+T = TypeVar("T")
 
 
 class LazyArray:
@@ -71,3 +75,17 @@ def real_or_lazy_array(name: str, value: Any) -> Array:
     if is_lazy and value.dtype.kind in "biuf" and value.shape:
         return LazyArray(value, tuple(range(len(value.shape))))
     return real_array(name, value)
+
+
+class Deferred(Generic[T]):
+    """A value that is worked out when it is first wanted. A copy by pickle has the value itself."""
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self.get = cache(work)
+
+    @classmethod
+    def of(cls, value: T) -> Deferred[T]:
+        return cls(lambda: value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred.of, (self.get(),)

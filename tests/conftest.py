@@ -10,7 +10,6 @@ from hypothesis import HealthCheck, settings
 
 from geograd.backends import cuda
 from geograd.backends.cpu import _cpu
-from geograd.calibration import intake
 
 # The tests' scans are too small for threads to pay, so the cores go to pytest-xdist instead.
 os.environ.setdefault("GEOGRAD_THREADS", "1")
@@ -69,7 +68,6 @@ STAND_IN, REAL_GPU = pytest.param("stand-in", marks=pytest.mark.cuda), pytest.pa
 
 
 def _cupy_for(request):
-    request.getfixturevalue("monkeypatch").setattr(intake, "_GPU_EFFORT", 1)  # so that the CPU's limits apply
     if request.param == "stand-in":
         return request.getfixturevalue("fake_cupy")
     if cuda.problem():

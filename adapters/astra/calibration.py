@@ -45,6 +45,8 @@ class Calibration(ScanResult):
     True
     >>> result.reliable
     True
+    >>> result.residual_after < result.residual_before, result.loss_history.ndim
+    (True, 1)
     >>> result.figure().savefig("report.png")
     >>> result.save("calibration.json")
     """

@@ -51,6 +51,8 @@ class Calibration(ScanResult):
     True
     >>> result.reliable
     True
+    >>> result.residual_after < result.residual_before, result.loss_history.ndim
+    (True, 1)
     >>> figure = result.figure()
     >>> result.save("calibration.json")
     """

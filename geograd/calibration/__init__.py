@@ -1,4 +1,4 @@
-"""Finding a scan's geometry from its projections. `scan.py` runs the stages, each of which is a folder.
+"""Finding a scan's geometry from its projections. `scan.py` is the way in, and `loop.py` runs the estimators.
 
 In: a `Request`, which is the user's arguments, checked.
 Out: a `ScanRecord`.

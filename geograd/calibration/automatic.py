@@ -1,41 +1,34 @@
-"""`free="auto"`: freeing one parameter after another, for as long as the result grows clearly sharper."""
+"""`free="auto"`: freeing one parameter after another, each from the last result, while the data call for more."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from geograd.calibration.assessment.suspects import Suspect, find_suspects
-from geograd.calibration.assessment.unfreed import try_freeing, worth_trying
-from geograd.calibration.request import Request
-from geograd.calibration.solution import Solution
+from geograd.calibration.assessment.score_tests import Suspect, find_unfreed
+from geograd.calibration.assessment.sharpness_tests import objective_at
+from geograd.calibration.loop import Solution, solve
+from geograd.calibration.sample import Sampler
+from geograd.geometry.misalignments import KINDS
 from geograd.progress import within
 
-_MOST_TRIED = 3
-_WORTH_FREEING = 0.04  # pixels of motion; adding a parameter per view costs about as much in noise
-_IN_FOCUS = 4.0  # a contrast below which the views may be too far off for their pulls to name the cause
-_USUAL_SUSPECTS = ("detector_shift", "angle")  # which every toolbox can express, in any beam
+_MOST_FREED = 3
+_IN_ANY_BEAM = ("detector_shift", "angle")  # which every toolbox can express
 
 
-def free_more(request: Request, solution: Solution, report: Callable[[float], None]) -> tuple[Request, Solution]:
-    """The request with the names that were kept, and its solution."""
-    tried: list[str] = []
-    while len(tried) < _MOST_TRIED and (suspect := _next_suspect(request, solution, tried)) is not None:
-        progress = within(report, len(tried) / _MOST_TRIED, (len(tried) + 1) / _MOST_TRIED)
-        tried.append(suspect.name)
-        wider = try_freeing(request, solution, suspect, progress)
-        if wider.is_supported and wider.motion > _WORTH_FREEING:
-            request, solution = wider.request, wider.solution
-    return request, solution
-
-
-def _next_suspect(request: Request, solution: Solution, tried: list[str]) -> Suspect | None:
-    assert solution.check is not None
-    suspects = [
-        suspect
-        for suspect in find_suspects(solution)
-        if suspect.name not in tried and (request.views.cone or suspect.name in _USUAL_SUSPECTS)
-    ]
-    if (found := worth_trying(suspects, 2 * _WORTH_FREEING)) is not None:
-        return found
-    is_blurred = solution.check.contrast < _IN_FOCUS and "detector_shift" not in tried
-    return Suspect("detector_shift", 0, 0) if is_blurred else None
+def free_more(solution: Solution, sampler: Sampler, report: Callable[[float], None]) -> Solution:
+    for done in range(_MOST_FREED):
+        request = solution.request
+        objective = objective_at(solution, solution.consensus.answer.parameters)
+        found = find_unfreed(solution, objective, KINDS if request.views.cone else _IN_ANY_BEAM)
+        if found is None and not solution.consensus.is_sound and "detector_shift" not in request.names:
+            found = Suspect("detector_shift", request.freeing("detector_shift"), 0)  # too blurred to show the cause
+        elif found is None or not (found.would_help or found.is_harmful):
+            break
+        given = found.request.unknowns().adopt(solution.unknowns, solution.consensus.answer.parameters)
+        wider = solve(found.request, sampler, given, within(report, done / _MOST_FREED, (done + 1) / _MOST_FREED))
+        # Freeing is kept if it moves the image by more than the noise that it adds.
+        answer = wider.consensus.answer
+        if not (wider.consensus.is_sound and answer.distance(given) > 2**0.5 * answer.error):
+            break
+        solution = wider
+    return solution

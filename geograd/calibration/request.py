@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,7 +53,7 @@ class Request:
     known: KnownVolume | None
     degree: int
     effort: float
-    remedies: Mapping[str, str]  # what to do about each slip, in the terms of the user's interface
+    remedies: Mapping[str, str]  # what to do about each input error, in the terms of the user's interface
     is_automatic: bool  # whether `names` are only the first to be freed
 
     @classmethod
@@ -102,6 +102,11 @@ class Request:
         smoothing = _check_smooth(smooth, names)
         effort = positive_number("effort", effort)
         return cls(stack, weights, views, grid, names, custom, smoothing, known, degree, effort, remedies, is_automatic)
+
+    def freeing(self, name: str, smooth: float | None = None) -> Request:
+        lengths = {other: length for other, length in self.smooth.items() if other != name}
+        lengths |= {} if smooth is None else {name: smooth}
+        return replace(self, names=list(dict.fromkeys([*self.names, name])), smooth=lengths)
 
     def unknowns(self) -> Unknowns:
         views = self.views if self.custom is None else _initial_views(self.views, self.custom)

@@ -1,7 +1,8 @@
-"""Calibrating a scan from start to finish: check, read, solve, assess. `solution.py` has the middle."""
+"""Calibrating a scan from start to finish: check the arguments, solve, assess. `loop.py` has the middle."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,14 +11,14 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from geograd.arrays import on_gpu
-from geograd.backends import Backend, CpuBackend, choose_backend, warn_of_fallback
-from geograd.calibration.assessment.record import assess
+from geograd.backends import Backend, CpuBackend, choose_backend, require_memory, warn_of_fallback
+from geograd.calibration.assessment.summary import assess
 from geograd.calibration.automatic import free_more
-from geograd.calibration.intake import plan_budget, read_scan
-from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.schedule import solver_bytes
+from geograd.calibration.loop import solve
 from geograd.calibration.request import Request
 from geograd.calibration.resources import Resources
-from geograd.calibration.solution import solve
+from geograd.calibration.sample import Sampler, choose_views, kept_binning, sample_sizes
 from geograd.distributed import Pool, Ranks
 from geograd.progress import Progress
 from geograd.results.record import ScanRecord
@@ -46,21 +47,32 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
         Progress("Calibrating", progress and ranks.rank == 0) as bar,
     ):
         ranks.run(lambda: stack.enter_context(backend.activate()))
-        unknowns = ranks.run(request.unknowns)
-        budgets = ranks.allgather(ranks.run(lambda: plan_budget(request, unknowns, backend)))
-        budget = min(budgets, key=lambda own: own.effort)
-        radiographs, resources = read_scan(request, budget.binning, backend, ranks, bar.part(0, 0.1))
+        ranks.run(lambda: _require_room(request, backend))
 
         def calibrate(pool: Pool[Resources]) -> ScanRecord:
-            assert radiographs is not None
-            model = JointModel(radiographs, unknowns, budget, request.degree, request.known, pool)
-            if not request.is_automatic:
-                return assess(request, solve(model, bar.part(0.1, 0.85)), bar.part(0.85, 1))
-            chosen, solution = free_more(request, solve(model, bar.part(0.1, 0.3)), bar.part(0.3, 0.9))
-            return assess(chosen, solution, bar.part(0.9, 1))
+            sampler = Sampler(pool, request.views.shape, request.effort)
+            solution = solve(request, sampler, None, bar.part(0, 0.3 if request.is_automatic else 0.9))
+            if request.is_automatic:
+                solution = free_more(solution, sampler, bar.part(0.3, 0.9))
+            return assess(solution, sampler)
 
-        record = ranks.run_on_root(calibrate, resources)
+        record = ranks.run_on_root(calibrate, Resources.share(request, backend, ranks))
 
     without_images = ranks.allgather(record and replace(record, imaging=None))[0]
     assert without_images is not None
     return record or without_images
+
+
+def _require_room(request: Request, backend: Backend) -> None:
+    """For the largest sample that the effort allows, before any is read."""
+    unknowns = request.unknowns()
+    size = sample_sizes(unknowns, request.effort)[-1]
+    rows, cols = kept_binning(request.views.shape, request.effort)
+    shape = len(choose_views(unknowns, size)), request.views.rows // rows, request.views.cols // cols
+    # At most: the pose, three components of each parameter, and a view's 12 numbers.
+    tangents = 7 + 3 * len(request.names) + (0 if request.custom is None else 12)
+    solver = solver_bytes(shape, bool(unknowns.per_view_sets()), unknowns.planar, size, tangents)
+    purpose = f"calibrating at effort={request.effort:g}"
+    require_memory(backend, solver, purpose)
+    # Values and weights, with the bands of detail and the copies that they are made from.
+    require_memory(CpuBackend(), 20 * math.prod(shape) + solver * (backend.name == "cpu"), purpose)

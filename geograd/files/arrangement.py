@@ -34,7 +34,9 @@ class Arranged:
     def read(self, views: slice, rows: slice = slice(None)) -> np.ndarray:
         wanted = dict(zip(AXES, (self.window[0][views], self.window[1][rows], self.window[2]), strict=True))
         with self._lock, blaming(self.name):
-            block = self._frames[tuple(slice(wanted[axis].start, wanted[axis].stop) for axis in self._axes)]
+            block = self._frames[
+                tuple(slice(wanted[axis].start, wanted[axis].stop, wanted[axis].step) for axis in self._axes)
+            ]
         block = np.transpose(block, [self._axes.index(axis) for axis in AXES if axis in self._axes])
         with np.errstate(over="ignore"):
             return np.array(block, np.float32, order="C").reshape([len(wanted[axis]) for axis in AXES])

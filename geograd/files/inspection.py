@@ -8,6 +8,7 @@ from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
 from geograd.preprocessing.reading import ViewReader, read_binned
 
+_WIDEST = 1024  # pixels; a larger view is thinned, since air and polarity show as well in fewer
 _UNLIT = 0.12  # of the air's level
 _LIT = 0.7  # likewise
 _PENUMBRA = 0.04  # of the width, within which the beam's edge must rise from the one to the other
@@ -16,8 +17,10 @@ _LEAST_APART = 0.05  # and this share of their level
 
 
 def radiographs_of(sample: np.ndarray) -> Radiographs:
+    step = 1 + max(sample.shape[1:]) // _WIDEST
+    sample = sample[:, :: step if sample.shape[1] > _WIDEST // 8 else 1, ::step]
     sample = np.where(np.isnan(sample), np.float32(np.inf), sample)
-    return normalize(read_binned(ViewReader(sample, None, range(len(sample))), PixelFaults.find(sample), (1, 1)))
+    return normalize(read_binned(ViewReader(sample, None, np.arange(len(sample))), PixelFaults.find(sample), (1, 1)))
 
 
 def lit_window(brightest: np.ndarray) -> tuple[slice, slice] | None:

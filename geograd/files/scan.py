@@ -21,6 +21,7 @@ _LEAST_LIT = 0.5  # the share of pixels where the flat must pass the dark; dead 
 # A view's air level is a high percentile of block means:
 _AIR_BLOCKS = 24  # at least so many along each side, so that some lie wholly in a narrow margin
 _WIDEST_AIR_BLOCK = 16  # pixels, which is enough to average the noise away
+_AIR_ROWS = 48  # evenly spread, which stand for all of a large view
 _AIR_PERCENTILE = 95  # short of the maximum, which a hot patch would set
 _MENDING_REACH = 2  # rows
 
@@ -92,14 +93,19 @@ class Scan:
         has_nan = faulty.any() and np.isnan(block).any()
         if self._take_log:
             dark = 0 if self._dark is None else self._dark.images[:, rows]
-            block -= dark
+            if self._dark is not None:
+                block -= dark
             if self._flat is not None:
                 beam = self._flat.at(np.arange(views.start, views.stop), rows) - dark
             else:
                 beam = self._air_of(views, block) if self._air is None else np.float32(self._air) - dark
-            transmission = np.divide(block, beam, out=np.ones_like(block), where=beam > 0)
-            faulty |= (beam <= 0) | (transmission <= 0)
-            block = -np.log(np.maximum(transmission, _DARKEST))
+            with np.errstate(invalid="ignore", divide="ignore"):  # in place: fresh arrays cost more than the logarithm
+                block /= beam
+            if np.any(unlit := beam <= 0):
+                faulty |= unlit
+                np.copyto(block, 1, where=unlit)
+            faulty |= block <= 0
+            np.negative(np.log(np.maximum(block, _DARKEST, out=block), out=block), out=block)
         else:
             block -= np.float32(self._air or 0)
         block = _mended(block, faulty)
@@ -112,12 +118,14 @@ class Scan:
         return np.float32(self._white) - block if self._white else block
 
     def _air_of(self, views: slice, block: np.ndarray) -> np.ndarray:
-        """From the whole of each view, also where only some of its rows are wanted."""
+        """From all over each view, also where only some of its rows are wanted."""
+        rows = slice(None, None, max(self.shape[1] // _AIR_ROWS, 1))
         for view in range(views.start, views.stop):
             if np.isnan(self._own_air[view]):
-                image = block[view - views.start][None]
-                if image.shape[1] < self.shape[1]:
-                    image = self._values(slice(view, view + 1)) - (0 if self._dark is None else self._dark.images)
+                image = block[view - views.start][None, rows]
+                if block.shape[1] < self.shape[1]:
+                    dark = 0 if self._dark is None else self._dark.images[:, rows]
+                    image = self._values(slice(view, view + 1), rows) - dark
                 self._own_air[view] = _air_level(image[0])
         return self._own_air[views, None, None]
 
@@ -234,5 +242,6 @@ def _air_level(image: np.ndarray) -> float:
     down, across = (int(np.clip(count // _AIR_BLOCKS, 1, _WIDEST_AIR_BLOCK)) for count in image.shape)
     rows = image.shape[0] // down
     cols = image.shape[1] // across
-    means = image[: rows * down, : cols * across].reshape(rows, down, cols, across).mean(axis=(1, 3))
+    means = image[: rows * down, : cols * across].reshape(rows, down, -1).mean(axis=1)
+    means = means.reshape(rows, cols, across).mean(axis=2)
     return float(np.percentile(np.nan_to_num(means, posinf=0, neginf=0), _AIR_PERCENTILE))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,15 @@ class Orbit:
         sideways *= -1 if (towards.mean() if abs(towards.mean()) > _ALIGNED else towards[0]) < 0 else 1
         azimuth = np.unwrap(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
         return cls(axis, _axis_point(views, axis, sideways, near)[0], azimuth, sideways, across_rows)
+
+    def __getitem__(self, chosen: np.ndarray) -> Orbit:
+        """The same axis, with some of the views."""
+        return replace(self, azimuth=self.azimuth[chosen], sideways=self.sideways[chosen])
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the views turn, but by clearly less than the half turn that a slice needs."""
+        return bool(0 < np.ptp(self.azimuth) < 0.9 * np.pi)
 
     def pivots(self, views: Views) -> np.ndarray:
         """(views, 3) points of the axis nearest to each view's central ray."""

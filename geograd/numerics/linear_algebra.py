@@ -36,6 +36,11 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
+def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    count = len(blocks)
+    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+
+
 def factorize(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Solves with their sum, which is positive definite. Without pivoting, a few dense rows cause no fill."""
     total = sparse.csc_array(matrix + sparse.diags_array(diagonal))

@@ -1,11 +1,14 @@
-"""Finding dead pixels and zingers, and filling them from their neighbours."""
+"""Finding dead pixels, zingers and borders, and filling them from their neighbours."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import find_objects, label, median_filter
+from scipy.ndimage import distance_transform_edt, find_objects, label, median_filter
+
+from geograd.preprocessing.borders import find_border
 
 # In the data's range. An edge in the object can come close to these, but not pass them on all sides of a pixel.
 _DEAD = 0.03  # how far the average of a pixel that never changes may stand out from its neighbours'
@@ -27,6 +30,7 @@ class PixelFaults:
     jump: float  # by which a pixel must pass all its neighbours to count as a zinger
     dead_rows: tuple[int, ...] = ()
     dead_cols: tuple[int, ...] = ()
+    border: np.ndarray | None = None  # (rows, columns), which lies outside the beam
 
     @classmethod
     def find(cls, sample: np.ndarray) -> PixelFaults:
@@ -34,11 +38,15 @@ class PixelFaults:
         usable = np.isfinite(sample)
         if not usable.any():
             return cls(np.zeros(sample.shape[1:], bool), np.inf)
-        filled = np.where(usable, sample, np.median(sample[usable][:: 1 + sample.size // 2**18]))
+        filled = (
+            sample if usable.all() else np.where(usable, sample, np.median(sample[usable][:: 1 + sample.size // 2**18]))
+        )
+        border = find_border(filled, _noise(filled) > 0) if len(sample) > 2 else None
+        if border is not None:
+            filled = filled.reshape(len(filled), -1)[:, _nearest_outside(border)]
         thinned = filled.reshape(len(filled), -1)[:, :: 1 + filled[0].size // 2**14]
         span = float(np.median(np.ptp(np.percentile(thinned, _RANGE_PERCENTILES, axis=1), axis=0)))
-        steps = np.abs(np.diff(filled[:, :: 1 + filled.shape[1] // 32], axis=2))
-        noise = float(np.median(steps)) if steps.size else 0.0
+        noise = _noise(filled)
         typical = np.median(filled, axis=0)
         has_rows = len(typical) > 2
         excess = np.abs(typical - median_filter(typical, (3, 3) if has_rows else (1, 5), mode="nearest"))
@@ -51,13 +59,40 @@ class PixelFaults:
         least_step = 0 if noise > 0 else _DEAD * span  # in a simulation without noise, air does not change either
         rows, cols = (_dead_lines(*pair, least_step) for pair in ((stuck, typical), (stuck.T, typical.T)))
         dead[rows] = dead[:, cols] = True
-        return cls(dead, jump, tuple(rows.tolist()), tuple(cols.tolist()))
+        return cls(dead, jump, tuple(rows.tolist()), tuple(cols.tolist()), border)
+
+    def within(self, window: tuple[slice, slice]) -> PixelFaults:
+        return replace(self, dead=self.dead[window], border=None if self.border is None else self.border[window])
 
     def mend(self, block: np.ndarray) -> np.ndarray | None:
-        """Fill these faults in `block`, and its NaN, as `fill_gaps` does."""
-        block[:, self.dead] = np.nan
-        block[_zingers(block, self.jump)] = np.nan
-        return fill_gaps(block)
+        """Fill these faults in `block`, and its NaN, as `fill_gaps` does. The border repeats the nearest pixel."""
+        block[:, *self._dead_places] = np.nan
+        _blank_zingers(block, self.jump)
+        usable = fill_gaps(block)
+        if self.border is None:
+            return usable
+        block[:, self.border] = block.reshape(len(block), -1)[:, self._border_sources]
+        return np.broadcast_to(~self.border, block.shape) if usable is None else usable & ~self.border
+
+    @cached_property
+    def _dead_places(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(self.dead if self.border is None else self.dead & ~self.border)
+
+    @cached_property
+    def _border_sources(self) -> np.ndarray:
+        assert self.border is not None
+        return _nearest_outside(self.border)[self.border]
+
+
+def _nearest_outside(mask: np.ndarray) -> np.ndarray:
+    """For each pixel, the flat index of the nearest one that is not masked."""
+    nearest = distance_transform_edt(mask, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(nearest), mask.shape, "clip")
+
+
+def _noise(views: np.ndarray) -> float:
+    steps = np.abs(np.diff(views[:, :: 1 + views.shape[1] // 32], axis=2))
+    return float(np.median(steps)) if steps.size else 0.0
 
 
 def _dead_lines(stuck: np.ndarray, typical: np.ndarray, least_step: float) -> np.ndarray:
@@ -71,22 +106,25 @@ def _dead_lines(stuck: np.ndarray, typical: np.ndarray, least_step: float) -> np
     return np.array(found, int)
 
 
-def _zingers(block: np.ndarray, jump: float) -> np.ndarray:
-    """Pixels far outside the range of their four neighbours, which in a sinogram are in the next views."""
-    found = np.zeros(block.shape, bool)
-    image, marks = (block, found) if block.shape[1] > 2 else (block.swapaxes(0, 1), found.swapaxes(0, 1))
+def _blank_zingers(block: np.ndarray, jump: float) -> None:
+    """Blank the pixels far outside the range of their four neighbours, which in a sinogram are in the next views."""
+    image = block if block.shape[1] > 2 else block.swapaxes(0, 1)
     middle = image[:, 1:-1, 1:-1]
-    bend = np.abs(image[:, 1:-1, :-2] + image[:, 1:-1, 2:] - 2 * middle)
-    view, row, col = np.nonzero(bend > 2 * jump)
+    bend = image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
+    bend *= 0.5
+    bend -= middle
+    view, row, col = np.unravel_index(np.flatnonzero(np.abs(bend, out=bend) > jump), bend.shape)
     around = np.array([image[view, row + down, col + across] for down, across in ((0, 1), (2, 1), (1, 0), (1, 2))])
     value = middle[view, row, col]
-    marks[view, row + 1, col + 1] = (value > around.max(axis=0) + jump) | (value < around.min(axis=0) - jump)
-    return found
+    is_zinger = (value > around.max(axis=0) + jump) | (value < around.min(axis=0) - jump)
+    middle[view, row, col] = np.where(is_zinger, np.nan, value)
 
 
 def fill_gaps(block: np.ndarray) -> np.ndarray | None:
     """Fill gaps up to two pixels wide from both sides, and zero the rest; return which are usable, unless all."""
-    gaps = np.array(np.nonzero(np.isnan(block)))
+    gaps = np.array(np.unravel_index(np.flatnonzero(np.isnan(block)), block.shape))
+    if not gaps.size:
+        return None
     total = np.zeros(gaps.shape[1], np.float32)
     count = np.zeros_like(total)
     for before, after in ((1, 1), (1, 2), (2, 1)):

@@ -156,6 +156,9 @@ def _thumbnails(images: Images, widening: float = 1) -> tuple[np.ndarray, np.nda
     cover = along_axes(matrices, present.astype(np.float32))
     small = along_axes(matrices, images.values * present) / np.maximum(cover, 1e-6)
     usable = cover > 0.5
+    if 0 < (never := ~usable.any(axis=0)).mean() < 1:  # air, or the object, goes on behind a fixed border
+        nearest = ndimage.distance_transform_edt(never, return_distances=False, return_indices=True)
+        small, usable = small[:, *nearest], usable[:, *nearest]
     mean = (small * usable).sum(axis=(1, 2), keepdims=True) / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1)
     return np.where(usable, small, mean), usable
 

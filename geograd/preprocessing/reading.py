@@ -1,18 +1,19 @@
-"""Reading the projections once, in batches: mending faulty pixels, and binning what is too large to keep."""
+"""Reading the projections in batches: mending faulty pixels, and binning what is too large to keep."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from geograd.arrays import Array, to_host
+from geograd.arrays import Array, on_gpu, to_host
+from geograd.geometry import Orbit
 from geograd.geometry.views import Views, centred
 from geograd.preprocessing.faults import PixelFaults
 
 _PIXELS_PER_BATCH = 2**19
-_SAMPLED_VIEWS = 24  # enough for a median over views to show the detector, not the object
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,10 @@ class Images:
     @property
     def binning(self) -> float:
         return max((float(places[1] - places[0]) for places in (self.rows, self.cols) if len(places) > 1), default=1.0)
+
+    def binning_across(self, orbit: Orbit) -> int:
+        places = self.rows if orbit.across_rows else self.cols
+        return round(places[1] - places[0]) if len(places) > 1 else 1
 
     def detector(self, views: Views) -> Views:
         """`views` with these images' pixels."""
@@ -62,11 +67,11 @@ class Images:
 
 @dataclass(frozen=True, eq=False)
 class ViewReader:
-    """The views of a stack that one process reads. `stack[a:b]` is all that is asked of it."""
+    """Some views of a stack. `stack[a:b]` is all that is asked of it."""
 
     stack: Array
     weights: Array | None  # broadcast to the stack's shape
-    views: range
+    views: np.ndarray  # rising
     window: tuple[slice, slice] | None = None  # of rows and columns, if not all are wanted
 
     @property
@@ -75,18 +80,16 @@ class ViewReader:
         rows, cols = self.window or (slice(None), slice(None))
         return centred(self.stack.shape[1])[rows], centred(self.stack.shape[2])[cols]
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """A float32 copy of these views, with NaN at each pixel that cannot be used, and their weights."""
-        window = (slice(None), *(self.window or ()))
-        with np.errstate(over="ignore"):
-            values = to_host(self.stack[start:stop][window]).astype(np.float32, order="C")
-        weights = None if self.weights is None else to_host(self.weights[start:stop][window]).astype(np.float32)
-        if not np.isfinite(values.sum(dtype=np.float64) if np.isfinite(values.min()) else np.nan):
+    def read(self, batch: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        """A float32 copy of these of its views, with NaN at each pixel that cannot be used, and their weights."""
+        views = self.views[batch]
+        values = self._copy(self.stack, views)
+        weights = None if self.weights is None else self._copy(self.weights, views)
+        if not np.isfinite(values).all():
             missing = np.isnan(values) if weights is None else np.isnan(values) & (weights > 0)
             if missing.any():
-                view = start + int(np.argmax(missing.any(axis=(1, 2))))
                 raise ValueError(
-                    f"projections contains NaN, first in view {view}; "
+                    f"projections contains NaN, first in view {views[np.argmax(missing.any(axis=(1, 2)))]}; "
                     "to leave such pixels out, pass weights=np.isfinite(projections)"
                 )
             values[np.isinf(values)] = np.nan
@@ -94,33 +97,43 @@ class ViewReader:
             values[weights == 0] = np.nan
         return values, weights
 
-    def sample(self, total: int, first: int) -> list[np.ndarray]:
-        """This reader's part of an even sample of all `total` views, of which it starts at `first`."""
-        wanted = np.unique(np.linspace(0, total - 1, _SAMPLED_VIEWS).round().astype(int)) - first + self.views.start
-        return [self.read(view, view + 1)[0][0] for view in wanted.tolist() if view in self.views]
+    def _copy(self, stack: Array, views: np.ndarray) -> np.ndarray:
+        block = np.empty((len(views), *map(len, self.places)), np.float32)
+        starts = np.flatnonzero(np.diff(views, prepend=-2) > 1).tolist()
+        with np.errstate(over="ignore"):
+            for start, stop in pairwise([*starts, len(views)]):
+                run = slice(int(views[start]), int(views[stop - 1]) + 1)
+                block[start:stop] = to_host(stack[run, *(self.window or ())])
+        return block
 
 
-def read_binned(
-    reader: ViewReader, faults: PixelFaults, binning: tuple[int, int], report: Callable[[float], None] = lambda _: None
-) -> Images:
+def read_binned(reader: ViewReader, faults: PixelFaults, binning: tuple[int, int], threads: int = 1) -> Images:
     """The reader's views, mended and averaged over blocks of `binning` rows and columns."""
     rows, cols = _bin_places(reader.places, binning)
     if reader.window is not None:
-        faults = replace(faults, dead=faults.dead[reader.window])
+        faults = faults.within(reader.window)
     values = np.empty((len(reader.views), len(rows), len(cols)), np.float32)
+
+    def read(batch: slice) -> tuple[np.ndarray | None, int]:
+        block, given = reader.read(batch)
+        infinite = int(np.count_nonzero(np.isnan(block) if given is None else np.isnan(block) & (given > 0)))
+        usable = faults.mend(block)
+        values[batch] = _bin(block, binning)
+        if given is None and usable is None:
+            return None, infinite
+        weight = np.ones_like(block) if given is None else np.where(given > 0, given, given.max())
+        return _bin(weight, binning) * (usable is None or _bin(usable.astype(np.float32), binning) == 1), infinite
+
     weights = None
     infinite = 0
-    for target in batches((len(reader.views), *reader.stack.shape[1:])):
-        block, given = reader.read(reader.views.start + target.start, reader.views.start + target.stop)
-        infinite += int(np.count_nonzero(np.isnan(block) if given is None else np.isnan(block) & (given > 0)))
-        usable = faults.mend(block)
-        values[target] = _bin(block, binning)
-        if given is not None or usable is not None:
-            weights = np.ones_like(values) if weights is None else weights
-            weight = np.ones_like(block) if given is None else np.where(given > 0, given, given.max())
-            whole = 1 if usable is None else _bin(usable.astype(np.float32), binning) == 1
-            weights[target] = _bin(weight, binning) * whole
-        report(target.stop / len(values))
+    runs = batches((len(reader.views), *map(len, reader.places)))
+    # A GPU's arrays belong to the thread whose device and stream are current.
+    with ThreadPoolExecutor(threads) as pool:
+        for batch, (weight, count) in zip(runs, (map if on_gpu(reader.stack) else pool.map)(read, runs), strict=True):
+            infinite += count
+            if weight is not None:
+                weights = np.ones_like(values) if weights is None else weights
+                weights[batch] = weight
     return Images(values, weights, rows, cols, infinite)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from geograd.lazy import Deferred
 from geograd.results.notices import HARMLESS, Notice
 from geograd.results.table import Component, components
 from geograd.results.verdict import Verdict
@@ -43,6 +44,13 @@ class CalibrationWarning(UserWarning):
     code = "other"
 
 
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    before: float
+    after: float
+    history: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """The part that every result has. The public results document its attributes."""
@@ -50,13 +58,28 @@ class Findings:
     values: dict[str, Any]
     errors: dict[str, Any]
     units: dict[str, str]
-    residual_before: float
-    residual_after: float
-    loss_history: np.ndarray
+    _residuals: Deferred[Residuals]
     warnings: tuple[Notice, ...]
+    method: str | None = field(default=None, kw_only=True)
+    confirmed_by: tuple[str, ...] = field(default=(), kw_only=True)
     verdict: Verdict | None = field(default=None, kw_only=True)
     unchanged: tuple[str, ...] = field(default=(), kw_only=True)
     device: str | None = field(default=None, kw_only=True)
+
+    @property
+    def residual_before(self) -> float:
+        """A coarse model's misfit against the size of the data, with the starting geometry."""
+        return self._residuals.get().before
+
+    @property
+    def residual_after(self) -> float:
+        """The same, with the calibrated geometry."""
+        return self._residuals.get().after
+
+    @property
+    def loss_history(self) -> np.ndarray:
+        """That misfit at each iteration."""
+        return self._residuals.get().history
 
     @property
     def reliable(self) -> bool:
@@ -92,6 +115,9 @@ def headline(findings: Findings) -> list[str]:
     lines = [f"{'Reliable' if findings.reliable else 'NOT RELIABLE'}. Residual {findings.residual_after:.2%}"]
     if findings.device is not None:
         lines[0] += f". Run on the {'CPU' if findings.device == 'cpu' else 'GPU'}"
+    if findings.method is not None:
+        witnesses = " and ".join(findings.confirmed_by)
+        lines.append(f"Method: {findings.method}" + f", confirmed by {witnesses}" * bool(witnesses))
     if findings.verdict is not None:
         lines.append(str(findings.verdict))
     if findings.unchanged:

@@ -1,4 +1,4 @@
-"""Volumes for a result to show, made from what the calibration already holds."""
+"""Volumes for a result to show, made when they are asked for."""
 
 from __future__ import annotations
 
@@ -11,55 +11,86 @@ import numpy as np
 from geograd.arrays import Array, Placement, to_host
 from geograd.backends import Backend, CpuBackend, cuda, run_on
 from geograd.geometry import Grid, Views
-from geograd.preprocessing.reading import Images
+from geograd.lazy import Deferred
+from geograd.preprocessing.normalization import Radiographs
 from geograd.projector.resampling import evaluate_on, resample
 from geograd.projector.views import view_projector
 from geograd.reconstruction.fdk import Fdk
 
+_MOST_VIEWS = 400  # of a large scan, that are read at full resolution for a look at its sharpness
+
+
+@dataclass(frozen=True, eq=False)
+class _Thinned:
+    """Every `step`th view of a stack, read when it is sliced."""
+
+    stack: Array
+    step: int
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        views, *rest = index
+        return self.stack[slice(views.start * self.step, views.stop * self.step, self.step), *rest]
+
+
+@dataclass(frozen=True, eq=False)
+class KeptViews:
+    radiographs: Radiographs  # mended, and binned if the scan is large
+    numbers: np.ndarray  # of those views in the scan
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseVolume:
+    values: np.ndarray  # in the user's unit per length
+    grid: Grid
+    pose: np.ndarray  # (3, 4), from the user's frame to its own
+
 
 @dataclass(frozen=True, eq=False)
 class Imaging:
-    images: Images  # mended, and binned if the scan is large
-    gain: float  # back to the user's unit
-    has_air: bool
-    coarse: np.ndarray  # the solver's volume as values, in the images' unit per length
-    coarse_grid: Grid
-    pose: np.ndarray  # (3, 4), from the user's frame to that of the coarse volume
+    sample: KeptViews  # that the calibration used
+    whole: Deferred[KeptViews]
+    coarse: Deferred[CoarseVolume]
     placement: Placement  # where the calibration ran
     known: np.ndarray | None
-    unbinned: Array | None = None  # the user's own projections, if `images` are binned
+    unbinned: Array | None = None  # the user's own projections, if the kept views are binned
 
     def volume(self, views: Views, grid: Grid) -> Array:
-        """The solver's volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
+        """A coarse volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
         if self.known is not None:
             return self.known
         return self._run(lambda backend: self._volume(views, grid, backend))
 
     def fdk(self, views: Views, grid: Grid) -> np.ndarray:
-        return np.float32(self.gain) * self._fdk(self.images.values, self.images.detector(views), grid)
+        """For a quick look. A scan so large that it is binned is not read again for this."""
+        kept = self.sample if self.sample.radiographs.images.binning > 1 else self.whole.get()
+        images = kept.radiographs.images
+        return np.float32(kept.radiographs.gain) * self._fdk(images.values, images.detector(views[kept.numbers]), grid)
 
     def unbinned_fdk(self, views: Views, grid: Grid) -> np.ndarray | None:
         """None if the projections have masked NaN, or their file has been closed since."""
         if self.unbinned is None:
-            return self.fdk(views, grid) if self.images.binning == 1 else None
+            return self.fdk(views, grid) if self.sample.radiographs.images.binning == 1 else None
         with suppress(ValueError, OSError, RuntimeError):
-            return self._fdk(self.unbinned, views, grid)
+            step = -(-len(views) // _MOST_VIEWS)
+            return self._fdk(_Thinned(self.unbinned, step), views[::step], grid)
         return None
 
     def _volume(self, views: Views, grid: Grid, backend: Backend) -> Array:
-        views = self.images.detector(views)
-        projector = view_projector(views, self.coarse_grid, 1, backend)
-        upright = backend.asarray(resample(self.coarse, self.coarse_grid, self.coarse_grid, self.pose))
-        if not self.has_air:  # the solver leaves the data's mean to the flux, so the volume lacks it
-            missing = float(self.images.values.mean()) - float(projector.project(upright).mean())
+        kept, coarse = self.whole.get(), self.coarse.get()
+        images, gain = kept.radiographs.images, kept.radiographs.gain
+        views = images.detector(views[kept.numbers])
+        projector = view_projector(views, coarse.grid, 1, backend)
+        upright = backend.asarray(resample(coarse.values / np.float32(gain), coarse.grid, coarse.grid, coarse.pose))
+        if not kept.radiographs.has_air:  # the fit leaves the data's mean to the flux, so the volume lacks it
+            missing = float(images.values.mean()) - float(projector.project(upright).mean())
             upright = upright + missing / float(projector.project(backend.xp.ones_like(upright)).mean())
         residual = projector.project(-upright)
-        residual += backend.asarray(self.images.values)
-        if self.images.weights is not None:
-            residual *= backend.asarray(self.images.weights > 0, bool)
+        residual += backend.asarray(images.values)
+        if images.weights is not None:
+            residual *= backend.asarray(images.weights > 0, bool)
         volume = Fdk(residual, views, grid.centre_in_space, "ram-lak", False, backend).volume(grid)
-        volume += evaluate_on(upright, self.coarse_grid, grid, 1)
-        volume *= self.gain
+        volume += evaluate_on(upright, coarse.grid, grid, 1)
+        volume *= gain
         return volume
 
     def _fdk(self, stack: Array, views: Views, grid: Grid) -> np.ndarray:

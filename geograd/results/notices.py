@@ -6,7 +6,9 @@ import re
 from typing import Self
 
 # Codes are a promise: they are stored, and scripts test for them. Those that are not harmless make a result unreliable.
-HARMLESS = frozenset({"infinite-pixels", "dead-lines", "views-left-out", "out-of-plane"})
+HARMLESS = frozenset(
+    {"infinite-pixels", "dead-lines", "fixed-border", "views-left-out", "out-of-plane", "could-be-sharper"}
+)
 # The first release stored sentences alone.
 _EARLIER_SENTENCES = {
     "raw-intensities": "look like raw intensities",

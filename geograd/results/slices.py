@@ -13,7 +13,6 @@ from geograd.results.record import ScanRecord
 
 _MOST_PIXELS = 768  # across a slice
 _CLOSE_UP = (24, 64)  # the least and most pixels across it: few enough to tell one from the next
-_LIMITED_ARC = 0.9 * np.pi  # below which only a slice along the axis is sharp
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Slices:
         along = None
         if whole.ndim == 3 and whole.shape[0] >= _CLOSE_UP[0] // 2:
             along = compare(_slice_grid(whole, (0, 2), np.array(whole.centre)), (0, 2))
-            sharpest = along if np.ptp(orbit.azimuth) < _LIMITED_ARC else across
+            sharpest = along if orbit.is_limited else across
         grid = _close_up_grid(sharpest, float(orbit.pixel_size(record.views).min()))
         before, after = (imaging.unbinned_fdk(views, grid) for views in (record.nominal, record.views))
         if before is None or after is None:
@@ -93,7 +92,7 @@ def _close_up_grid(wide: Comparison, pixel: float) -> Grid:
 
 def _busiest_height(record: ScanRecord, orbit: Orbit, imaging: Imaging) -> float:
     """That of the user's slice in which the views differ most from one another."""
-    images = imaging.images
+    images = imaging.sample.radiographs.images
     height = record.grid.centre[2]
     if orbit.axis[2] == 1 and not orbit.across_rows and len(images.rows) > 2:
         sample = images.values[:: 1 + len(images.values) // 24]

@@ -14,6 +14,8 @@ import numpy as np
 from geograd.arrays import positive_count, positive_number
 from geograd.atomic import replacing
 from geograd.geometry import Grid, Views
+from geograd.lazy import Deferred
+from geograd.results.findings import Residuals
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
 from geograd.results.verdict import Verdict
@@ -37,6 +39,8 @@ def write_record(record: ScanRecord, path: str | os.PathLike[str], **more: Any) 
         "reliable": record.reliable,
         "warnings": list(record.warnings),
         "warning_codes": [warning.code for warning in record.warnings],
+        "method": record.method,
+        "confirmed_by": list(record.confirmed_by),
         "verdict": record.verdict and asdict(record.verdict),
         "unchanged": list(record.unchanged),
         "left_out": list(record.left_out),
@@ -79,13 +83,14 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
     document = read_document(path)
     try:
         parameters = document["parameters"]
+        before, after = (float(document[key]) for key in ("residual_before", "residual_after"))
         record = ScanRecord(
             values={name: _numbers(entry["value"]) for name, entry in parameters.items()},
             errors={name: _numbers(entry["error"]) for name, entry in parameters.items()},
             units={name: str(entry["unit"]) for name, entry in parameters.items()},
-            residual_before=float(document["residual_before"]),
-            residual_after=float(document["residual_after"]),
-            loss_history=np.array(document["loss_history"], float),
+            _residuals=Deferred.of(Residuals(before, after, np.array(document["loss_history"], float))),
+            method=None if document.get("method") is None else str(document["method"]),
+            confirmed_by=tuple(map(str, document.get("confirmed_by", ()))),
             warnings=_notices(document),
             verdict=_verdict(document.get("verdict")),
             unchanged=tuple(map(str, document.get("unchanged", ()))),

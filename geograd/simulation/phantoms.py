@@ -14,6 +14,9 @@ from geograd.geometry import Grid, Views
 from geograd.geometry.views import centred
 from geograd.simulation.seeds import Seed, generator
 
+ELLIPSOID, CYLINDER, BOX = range(3)
+# Each unit shape is where the length along each of these sets of axes is below one.
+_BOUNDS = (slice(0, 3),), (slice(0, 2), slice(2, 3)), (slice(0, 1), slice(1, 2), slice(2, 3))
 _OUTERMOST = 0.8  # of the body's radii, for an inclusion's centre, so that it lies about within the body
 _CROWDING = 0.4  # the power of a uniform number that gives that distance; a third would fill a ball evenly
 _INCLUSION_RADII = (0.05, 0.17)  # of the body's mean radius: a few pixels, even in a small scan
@@ -67,11 +70,12 @@ def random_ellipsoids(radii: ArrayLike, inclusions: int = 40, *, seed: Seed = 0)
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """Ellipsoids whose densities add. Their centres are the features by which a geometry is judged."""
+    """Solids whose densities add. Their centres are the features by which a geometry is judged."""
 
     centres: np.ndarray  # (n, 3)
-    to_ball: np.ndarray  # (n, 3, 3), taking each ellipsoid, once centred, to the unit ball
+    to_unit: np.ndarray  # (n, 3, 3), taking each solid, once centred, to its shape of half side one
     densities: np.ndarray
+    shapes: np.ndarray | None = None  # of each, unless all are ellipsoids
 
     @classmethod
     def random(cls, rng: np.random.Generator, radii: ArrayLike, inclusions: int = 40, planar: bool = False) -> Phantom:
@@ -102,14 +106,14 @@ class Phantom:
         steps = [rays_across if count > 1 else 1 for count in counts]
         places = [centred(count * step) / step for count, step in zip(counts, steps, strict=True)]
         signs = np.array(list(itertools.product((-1, 1), repeat=3)))
-        corners = self.centres[:, None] + signs @ np.linalg.inv(self.to_ball).transpose(0, 2, 1)
+        corners = self.centres[:, None] + signs @ np.linalg.inv(self.to_unit).transpose(0, 2, 1)
         stack = np.empty(views.shape, np.float32)
         together = max(_RAYS_AT_ONCE // (len(places[0]) * len(places[1])), 1)
         for first in range(0, len(views), together):
             some = views[first : first + together]
             rays = [like(part, template) for part in some.rays(*places[::-1])]
             fine = namespace(template).zeros(rays[0].shape[:3])
-            # An ellipsoid's shadow lies within that of its box, unless the box reaches behind the source.
+            # A solid's shadow lies within that of its box, unless the box reaches behind the source.
             shadows = some.locate(corners.reshape(-1, 3)).reshape(len(some), -1, 8, 2)
             depth = some.matrices()[:, 2]
             behind = (corners @ depth[:, :3].T + depth[:, 3] <= 0).any(axis=(1, 2))
@@ -125,22 +129,35 @@ class Phantom:
         return stack
 
     def _chords(self, index: int, intercepts: Array, directions: Array) -> Array:
-        """The density times the length within one ellipsoid."""
+        """The density times the length within one solid."""
         xp = namespace(directions)
-        to_ball = like(self.to_ball[index].T, directions)
-        start = (intercepts - like(self.centres[index], directions)) @ to_ball
-        slope = directions @ to_ball
-        pairs = ((slope, slope), (start, slope), (start, start), (directions, directions))
-        rate, lead, offset, length = (xp.einsum("...i,...i", *pair) for pair in pairs)
-        return 2 * float(self.densities[index]) * xp.sqrt(xp.maximum(lead**2 - rate * (offset - 1), 0) * length) / rate
+        to_unit = like(self.to_unit[index].T, directions)
+        starts = (intercepts - like(self.centres[index], directions)) @ to_unit
+        slopes = directions @ to_unit
+        enters, leaves = -np.inf, np.inf
+        for axes in self._bounds(index):
+            start, slope = starts[..., axes], slopes[..., axes]
+            rate, lead, offset = (
+                xp.einsum("...i,...i", *pair) for pair in ((slope, slope), (start, slope), (start, start))
+            )
+            rate = rate + 1e-24 * float(np.sum(self.to_unit[index] ** 2))  # a ray may run along a face
+            half = xp.sqrt(xp.maximum(lead**2 - rate * (offset - 1), 0))
+            enters, leaves = xp.maximum(enters, (-lead - half) / rate), xp.minimum(leaves, (half - lead) / rate)
+        length = xp.sqrt(xp.einsum("...i,...i", directions, directions))
+        return float(self.densities[index]) * xp.maximum(leaves - enters, 0) * length
+
+    def _bounds(self, index: int) -> tuple[slice, ...]:
+        return _BOUNDS[ELLIPSOID if self.shapes is None else self.shapes[index]]
 
     def values(self, grid: Grid) -> np.ndarray:
         """Voxel values, each the mean of two points along every axis."""
         axes = [(grid.coordinates(a)[:, None] + np.multiply((-0.25, 0.25), grid.spacing[a])) for a in range(grid.ndim)]
         axes += [np.zeros((1, 2))] * (3 - grid.ndim)
         volume = np.zeros([len(axis) for axis in axes[::-1]], np.float32)
-        for centre, to_ball, density in zip(self.centres, self.to_ball, self.densities, strict=True):
-            reach = np.linalg.norm(np.linalg.inv(to_ball), axis=1)
+        for index, (centre, to_unit, density) in enumerate(
+            zip(self.centres, self.to_unit, self.densities, strict=True)
+        ):
+            reach = sum(np.linalg.norm(np.linalg.inv(to_unit)[:, bound], axis=1) for bound in self._bounds(index))
             near = [
                 np.flatnonzero((np.abs(axis - c) < r).any(axis=1))
                 for axis, c, r in zip(axes, centre, reach, strict=True)
@@ -148,7 +165,8 @@ class Phantom:
             x, y = (axes[a][near[a]].ravel() - centre[a] for a in (0, 1))
             for k in near[2]:
                 z = axes[2][k][:, None, None] - centre[2]
-                inside = sum((row[0] * x + row[1] * y[:, None] + row[2] * z) ** 2 for row in to_ball) < 1
+                squares = [(row[0] * x + row[1] * y[:, None] + row[2] * z) ** 2 for row in to_unit]
+                inside = np.all([sum(squares[bound]) < 1 for bound in self._bounds(index)], axis=0)
                 share = np.reshape(inside, (2, len(near[1]), 2, len(near[0]), 2)).mean(axis=(0, 2, 4))
                 volume[k][np.ix_(near[1], near[0])] += density * share
         return volume.reshape(grid.shape)

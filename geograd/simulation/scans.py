@@ -17,7 +17,7 @@ from geograd.backends import choose_backend
 from geograd.geometry import Orbit, Views
 from geograd.geometry.misalignments import KINDS, misalign
 from geograd.simulation.accuracy import geometry_error, in_true_frame
-from geograd.simulation.acquisition import circular_scan, with_noise
+from geograd.simulation.acquisition import circular_scan, in_realistic_beam, with_noise
 from geograd.simulation.phantoms import Phantom, random_ellipsoids
 from geograd.simulation.seeds import Seed, generator
 
@@ -81,7 +81,7 @@ class SimulatedScan:
         -------
         float
             The RMS distance, in detector pixels, between where it and the true geometry show the
-            centres of the object's ellipsoids, after `in_true_frame`.
+            centres of the object's solids, after `in_true_frame`.
 
         Raises
         ------
@@ -170,6 +170,7 @@ def simulate_scan(
     misalignment: Mapping[str, ArrayLike] | None = None,
     *,
     phantom: Phantom | None = None,
+    beam: str = "ideal",
     photons: float | None = None,
     seed: Seed = 0,
     device: str = "auto",
@@ -186,7 +187,10 @@ def simulate_scan(
         The true value of each parameter that is off. Names, units, signs and shapes are those of
         `values` in `geograd.adapters.astra.calibrate`. Values are broadcast to those shapes.
     phantom : object, optional
-        From `random_ellipsoids`. It is placed at the centre of `vol_geom`. By default it spans 0.7 of the volume.
+        From `random_ellipsoids` or `made_part`. It is placed at the centre of `vol_geom`. By default it is of
+        ellipsoids, and spans 0.7 of the volume.
+    beam : {"ideal", "realistic"}, optional
+        A realistic one is a laboratory's: it hardens, scatters and flickers, and the panel adds blur, lag and rings.
     photons : float, optional
         The mean count of a pixel in air, for Poisson noise, up to 1e15. By default there is no noise.
     seed : int, numpy.random.Generator or None, optional
@@ -204,7 +208,7 @@ def simulate_scan(
     ------
     ValueError
         If a geometry is not valid, a parameter is unknown, of the wrong shape or meaningless in this
-        scan, the phantom is 3D and the scan 2D, or a number is out of range.
+        scan, the phantom is 3D and the scan 2D, `beam` is unknown, or a number is out of range.
     TypeError
         If a geometry or `misalignment` is not a dict, or `phantom` is not a phantom.
     RuntimeError
@@ -224,11 +228,15 @@ def simulate_scan(
     true = _misaligned(nominal, {} if misalignment is None else misalignment)
     if photons is not None and positive_number("photons", photons) > _MOST_PHOTONS:
         raise ValueError(f"photons must be at most {_MOST_PHOTONS:g}, not {photons:g}; None gives no noise")
+    if not isinstance(beam, str) or beam not in ("ideal", "realistic"):
+        raise ValueError(f"beam must be 'ideal' or 'realistic', not {beam!r}")
     rng = generator(seed)
     if phantom is None:
         phantom = random_ellipsoids(grid.extent * _BODY[: grid.ndim], seed=rng)
     if not isinstance(phantom, Phantom):
-        raise TypeError(f"phantom must come from random_ellipsoids, but is of type {type(phantom).__name__}")
+        raise TypeError(
+            f"phantom must come from random_ellipsoids or made_part, but is of type {type(phantom).__name__}"
+        )
     if grid.ndim == 2 and phantom.centres[:, 2].any():
         raise ValueError("phantom is 3D, but the scan is 2D; give random_ellipsoids two radii")
     phantom = replace(phantom, centres=phantom.centres + grid.centre_in_space)
@@ -236,6 +244,8 @@ def simulate_scan(
     backend = choose_backend(device)
     with backend.activate():
         stack = phantom.scan(true, backend.xp.zeros(0))
+    if beam == "realistic":
+        stack = in_realistic_beam(stack, rng)
     if photons is not None:
         stack = with_noise(stack, rng, photons)
     return SimulatedScan(

@@ -141,23 +141,6 @@ class TestOnTheStandIn:
         assert 20 < launches <= 41
         assert 0 < waits <= 4
 
-    def test_a_gpu_gets_more_effort_as_far_as_its_memory_goes(self, monkeypatch):
-        class Planned(Exception):
-            pass
-
-        def stop(model, _):
-            raise Planned(model.budget)
-
-        def budget(device):
-            with pytest.raises(Planned) as planned:
-                small_scan((40, 20, 28), cor=1).calibrate(device=device)
-            return planned.value.args[0]
-
-        monkeypatch.setattr("geograd.calibration.scan.solve", stop)
-        assert budget("cuda").work == 4 * budget("cpu").work
-        self.state.free_bytes = int(1.1 * budget("cpu").solver_bytes(10))
-        assert budget("cuda") == budget("cpu")
-
     def test_fdk_sends_no_weights_of_whole_images(self, rng, monkeypatch):
         views, grid = circular_scan((8, 20, 24))
         projections = self.cupy.asarray(rng.random((20, 8, 24), "f4"))

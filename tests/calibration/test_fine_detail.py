@@ -6,20 +6,17 @@ import numpy as np
 import pytest
 from grain_scans import grain_scan
 from pace import slow_except
+from samples import error, sample_of
 from small_scans import jitter, small_scan
 
 from geograd import Parameterization
 from geograd.adapters.astra.conventions import to_rows
-from geograd.backends import CpuBackend
-from geograd.calibration import Request
-from geograd.calibration.focus import model
-from geograd.calibration.focus.solver import fit_focus
-from geograd.calibration.initialization import proposals
-from geograd.calibration.intake import read_scan
-from geograd.calibration.joint import schedule
-from geograd.distributed import Pool, Ranks
+from geograd.calibration import sample
+from geograd.calibration.autofocus import model
+from geograd.calibration.autofocus.estimator import Autofocus
+from geograd.calibration.consistency import conjugate_rays
 from geograd.geometry.views import rotate
-from geograd.simulation import geometry_error, misaligned
+from geograd.simulation import misaligned
 
 pytestmark = pytest.mark.filterwarnings("error::geograd.CalibrationWarning")
 QUICK = {"effort": 0.3}
@@ -92,16 +89,12 @@ def test_views_that_start_on_the_wrong_grains_are_moved():
         return rng.normal(0, 0.5, (count, 2)) + np.isin(np.arange(count), [0, 1, 30, 79])[:, None] * (7, -4)
 
     scan = grain_scan((80, 32, 64), box=(1, 1, 0.4), detector_shift=stray)
-    request = Request.check(scan.stack, scan.nominal, scan.grid, None, free="detector_shift", effort=1)
-    unknowns = request.unknowns()
-    radiographs, resources = read_scan(request, (1, 1), CpuBackend(), Ranks(), lambda _: None)
-    focus = model.FocusModel(radiographs, unknowns, 1, Pool(Ranks(), resources))
-    found = unknowns.views(fit_focus(focus, unknowns.zeros(), lambda _: None).point)
-    assert geometry_error(found, scan.actual, scan.phantom) < 0.25
+    first = sample_of(scan)
+    assert error(scan, first, Autofocus().estimate(first, first.unknowns.zeros()).parameters) < 0.25
 
 
-def test_a_vague_match_of_opposite_rays_at_the_edge_does_not_end_the_search(monkeypatch):
-    monkeypatch.setattr(proposals, "axis_shift", lambda *_: (-28.0, 0.5))
+def test_a_vague_match_of_conjugate_rays_at_the_edge_does_not_end_the_search(monkeypatch):
+    monkeypatch.setattr(conjugate_rays, "search_axis", lambda _, per_pixel, hint: -28 * per_pixel)
     scan = grain_scan((80, 8, 64), turns=1, box=(0.9, 0.9, 0.15), cor=-9.4)
     assert scan.calibrate(effort=0.1).values["cor"] == pytest.approx(-9.4, abs=0.1)
 
@@ -132,7 +125,7 @@ def test_a_users_parameters_on_fine_grains():
 
 
 @pytest.mark.slow
-def test_masked_pixels_do_not_reach_the_focus_stage(rng):
+def test_masked_pixels_do_not_reach_autofocus(rng):
     scan = grain_scan(cor=5.5)
     weights = np.ones_like(scan.stack)
     weights[:, :, 70:78] = weights[20:26] = 0
@@ -143,11 +136,11 @@ def test_masked_pixels_do_not_reach_the_focus_stage(rng):
 
 
 def test_detail_that_is_lost_in_the_kept_images_is_read_again_in_a_window(monkeypatch):
-    monkeypatch.setattr(schedule, "_KEPT_PIXELS", 120_000)
+    monkeypatch.setattr(sample, "_KEPT_PIXELS", 120_000)
     monkeypatch.setattr(model, "_WINDOW_PIXELS", 400_000)
     scan = grain_scan((120, 64, 160), box=(0.7, 0.7, 0.25), cor=6.3, detector_roll=0.01)
     result = scan.calibrate(**QUICK)
-    assert result._record.imaging.images.values.shape == (120, 32, 32)
+    assert result._record.imaging.sample.radiographs.images.values.shape == (120, 32, 32)
     assert scan.error(result.proj_geom) < 0.1
 
 

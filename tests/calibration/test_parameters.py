@@ -29,16 +29,16 @@ def test_knots_as_close_as_the_views_leave_one_value_per_view():
 
 def test_tangents_predict_the_views_near_a_point(rng):
     unknowns = unknowns_of(["cor", "detector_roll", "angle", "source_shift"], cone=True, angle=8)
-    point, step = rng.normal(0, 1, unknowns.size), rng.normal(0, 1e-3, unknowns.size)
-    np.testing.assert_allclose(unknowns.tangents(point).moved(step), unknowns.posed(point + step), atol=1e-5)
+    parameters, step = rng.normal(0, 1, unknowns.size), rng.normal(0, 1e-3, unknowns.size)
+    np.testing.assert_allclose(unknowns.tangents(parameters).moved(step), unknowns.posed(parameters + step), atol=1e-5)
 
 
 def test_places_in_the_volumes_frame_fall_on_the_same_pixels(rng):
     unknowns = unknowns_of(["cor"], cone=True)
-    point, places = rng.normal(0, 1, unknowns.size), rng.normal(0, 5, (4, 3))
-    moved, growth = unknowns.to_volume_frame(point, places)
-    posed = unknowns.nominal.with_vectors(unknowns.posed(point))
-    np.testing.assert_allclose(posed.locate(moved), unknowns.views(point).locate(places), atol=1e-9)
+    parameters, places = rng.normal(0, 1, unknowns.size), rng.normal(0, 5, (4, 3))
+    moved, growth = unknowns.to_volume_frame(parameters, places)
+    posed = unknowns.nominal.with_vectors(unknowns.posed(parameters))
+    np.testing.assert_allclose(posed.locate(moved), unknowns.views(parameters).locate(places), atol=1e-9)
     assert np.linalg.norm(moved[0] - moved[1]) == pytest.approx(growth * np.linalg.norm(places[0] - places[1]))
 
 
@@ -52,12 +52,12 @@ def test_motion_is_in_pixels_and_leaves_out_a_move_of_the_whole_object():
 
 def test_least_motion_takes_out_a_move_of_the_whole_object_and_keeps_the_image(rng):
     unknowns = unknowns_of(["detector_shift"])
-    point = unknowns.zeros()
+    parameters = unknowns.zeros()
     across, along = (group.span for group in unknowns.groups)
-    point[across] = 2 * np.cos(6 * np.pi * np.arange(41) / 41)
-    wobble = point.copy()
-    point[across] += 3 * np.cos(2 * np.pi * np.arange(41) / 41)
-    point[along] += 4
-    found = least_motion(unknowns, point, unknowns.prior_width())
+    parameters[across] = 2 * np.cos(6 * np.pi * np.arange(41) / 41)
+    wobble = parameters.copy()
+    parameters[across] += 3 * np.cos(2 * np.pi * np.arange(41) / 41)
+    parameters[along] += 4
+    found = least_motion(unknowns, parameters, unknowns.prior_width())
     np.testing.assert_allclose(found[: along.stop], wobble[: along.stop], atol=0.01)
-    np.testing.assert_allclose(Motion.at(unknowns, found).places, Motion.at(unknowns, point).places, atol=2e-3)
+    np.testing.assert_allclose(Motion.at(unknowns, found).places, Motion.at(unknowns, parameters).places, atol=2e-3)

@@ -21,11 +21,13 @@ def lines(rng):
 
 def test_the_values_that_are_reported_move_each_module_about_its_own_centre(rng):
     poses = Poses(ELEMENTS, MODULES, 2.0, rotate=True)
-    point = rng.normal(size=poses.size)
-    values = poses.named(point)
+    parameters = rng.normal(size=poses.size)
+    values = poses.named(parameters)
     centres = ELEMENTS.reshape(8, -1, 3).mean(axis=1)[MODULES]
     turned = Rotation.from_rotvec(values["module_rotation"][MODULES]).apply(ELEMENTS - centres)
-    np.testing.assert_allclose(poses.elements(point), turned + centres + values["module_shift"][MODULES], atol=1e-12)
+    np.testing.assert_allclose(
+        poses.elements(parameters), turned + centres + values["module_shift"][MODULES], atol=1e-12
+    )
 
 
 def test_the_lines_jacobian_matches_differences(rng, lines):
@@ -34,7 +36,7 @@ def test_the_lines_jacobian_matches_differences(rng, lines):
     change = jacobian.push(step)
     assert relative_error(change, (lines.project(volume, step) - lines.project(volume, -step)) / 2) < 0.01
     assert step @ jacobian.pull(lines.weigh(change)) == pytest.approx(0.5 * change @ change, rel=1e-4)
-    assert step @ jacobian.curvature() @ step == pytest.approx(0.5 * change @ change, rel=1e-4)
+    assert step @ jacobian.hessian() @ step == pytest.approx(0.5 * change @ change, rel=1e-4)
 
 
 def test_the_lines_that_fit_worst_are_distrusted(lines):

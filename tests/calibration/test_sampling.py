@@ -1,7 +1,7 @@
 import numpy as np
 
-from geograd.calibration.joint.region import extend
 from geograd.calibration.joint.sampling import Sampling
+from geograd.calibration.joint.support import extend
 from geograd.geometry.views import centred
 from geograd.preprocessing.reading import Images
 

@@ -1,28 +1,17 @@
-"""Each global method on its own."""
+"""The global methods and the conditions of consistency, each on its own."""
 
 import numpy as np
 import pytest
 from grain_scans import grain_scan
+from samples import error, sample_of
 from small_scans import jitter, small_scan
 
-from geograd.calibration.initialization import proposals
-from geograd.calibration.parameters.unknowns import Unknowns
-from geograd.geometry import Orbit
-from geograd.geometry.views import centred
+from geograd.calibration.consistency.centroids import from_centroids
+from geograd.calibration.consistency.conjugate_rays import CONJUGATE_RAYS, SYMMETRY, search_axis
+from geograd.calibration.parameters.motion import axis_step
+from geograd.calibration.tracking.alignment import align_neighbours
 from geograd.numerics.correlation import correlation_peaks
-from geograd.preprocessing.normalization import normalize
-from geograd.preprocessing.reading import Images
-from geograd.simulation import geometry_error, misaligned
-
-
-def prepared(scan):
-    views = scan.nominal
-    unknowns = Unknowns(views, Orbit.of(views), list(scan.truth), None, {}, views.rows == 1, True)
-    return unknowns, normalize(Images(scan.stack.copy(), None, centred(views.rows), centred(views.cols), 0))
-
-
-def error(scan, unknowns, proposal):
-    return geometry_error(unknowns.views(proposal.point), scan.actual, scan.phantom)
+from geograd.simulation import misaligned
 
 
 def test_a_correlation_peak_is_found_to_a_fraction_of_a_pixel():
@@ -34,34 +23,67 @@ def test_a_correlation_peak_is_found_to_a_fraction_of_a_pixel():
 
 
 @pytest.mark.parametrize("cone", [False, True])
-def test_opposite_rays_are_precise_and_know_it(cone):
-    scan = small_scan((90, 4, 96), cone, body=(0.8, 0.7, 2), inclusions=60, cor=-38.4)
-    unknowns, radiographs = prepared(scan)
-    (found,) = proposals.from_opposite_rays(unknowns, radiographs, proposals.axis_step(unknowns))
-    assert found.is_precise
-    assert abs(found.point[0] + 38.4) < 0.05
-    assert 0 < found.errors[0] < 0.05
+def test_conjugate_rays_are_precise_and_know_it(cone):
+    sample = sample_of(small_scan((90, 4, 96), cone, body=(0.8, 0.7, 2), inclusions=60, cor=-38.4))
+    found = CONJUGATE_RAYS.estimate(sample, search_axis(sample, axis_step(sample.unknowns)))
+    assert found.is_sound
+    assert abs(found.parameters[0] + 38.4) < 0.05
+    assert 0 < found.error < 0.05
 
 
-def test_opposite_rays_find_nothing_in_noise(rng):
+def test_consistency_finds_nothing_in_noise(rng):
     scan = small_scan((90, 4, 96), cor=0)
     scan.stack = rng.normal(size=scan.stack.shape).astype("f4")
-    unknowns, radiographs = prepared(scan)
-    assert not proposals.from_opposite_rays(unknowns, radiographs, proposals.axis_step(unknowns))
+    sample = sample_of(scan)
+    assert search_axis(sample, axis_step(sample.unknowns)) is None
+    assert CONJUGATE_RAYS.estimate(sample, sample.unknowns.zeros()) is None
+
+
+ORBITS = {
+    "cone": {},
+    "parallel": {"cone": False},
+    "on its side": {"start": lambda views: views.transposed()},
+    "laminography": {"cone": False, "start": lambda views: misaligned(views, axis_tilt=0.5)},
+    "over a turn": {"turns": 1.2},
+}
+
+
+@pytest.mark.parametrize("orbit", ORBITS)
+def test_the_mean_views_symmetry_gives_the_axis_and_the_roll(orbit):
+    scan = small_scan((72, 48, 64), cor=1.3, detector_roll=0.02, **ORBITS[orbit])
+    sample = sample_of(scan)
+    found = SYMMETRY.estimate(sample, sample.unknowns.zeros())
+    assert error(scan, sample, found.parameters) < min(0.02, 4 * found.error)
+
+
+@pytest.mark.parametrize(
+    "options", [{"turns": 0.6}, {"start": lambda v: misaligned(v, object_shift=np.outer(np.arange(40), [0, 0, 0.1]))}]
+)
+def test_symmetry_needs_a_full_circle(options):
+    sample = sample_of(small_scan((40, 16, 32), cor=0.3, **options))
+    assert SYMMETRY.estimate(sample, sample.unknowns.zeros()) is None
+
+
+def test_conjugate_rays_are_blind_to_what_is_fixed_to_the_detector():
+    scan = small_scan((90, 8, 96), cor=0.8)
+    scan.stack += np.cos(np.arange(96) - 47.5).astype("f4") * 0.1 * scan.stack.max()
+    sample = sample_of(scan)
+    found = [each.estimate(sample, sample.unknowns.zeros()) for each in (CONJUGATE_RAYS, SYMMETRY)]
+    assert found[0].parameters[0] == pytest.approx(0.8, abs=0.03)
+    assert found[1] is None or not found[1].is_sound
 
 
 def test_a_long_object_is_aligned_along_the_axis_by_the_mass_of_its_slices():
     scan = small_scan((40, 48, 48), False, 0.5, body=(0.25, 0.2, 0.8), detector_shift=jitter(2, 2))
-    unknowns, radiographs = prepared(scan)
-    (found,) = proposals.from_centroids(unknowns, radiographs, None)
-    assert error(scan, unknowns, found) < 0.2
+    sample = sample_of(scan)
+    assert error(scan, sample, from_centroids(sample, None)) < 0.2
 
 
 @pytest.mark.parametrize("roll", [0.05, -0.8, 1.5])
 def test_tracks_give_a_slabs_shifts_and_any_roll(roll):
     options = {"box": (1.3, 0.08, 1.3), "start": lambda views: misaligned(views, angle=-np.pi / 3)}
     scan = grain_scan((21, 72, 72), turns=1 / 3, detector_shift=jitter(3, 3), detector_roll=roll, **options)
-    unknowns, radiographs = prepared(scan)
-    (found,), _ = proposals.from_neighbours(unknowns, radiographs)
-    assert found.is_precise
-    assert error(scan, unknowns, found) < 0.3
+    sample = sample_of(scan)
+    found, _ = align_neighbours(sample)
+    assert found.is_sound
+    assert error(scan, sample, found.parameters) < 0.3

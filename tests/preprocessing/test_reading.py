@@ -9,7 +9,7 @@ from geograd.simulation import circular_scan
 
 def read(stack, binning=(1, 1), weights=None, views=None):
     no_faults = PixelFaults(np.zeros(stack.shape[1:], bool), np.inf)
-    return read_binned(ViewReader(stack, weights, views or range(len(stack))), no_faults, binning)
+    return read_binned(ViewReader(stack, weights, np.array(views or range(len(stack)))), no_faults, binning, threads=2)
 
 
 def pixel_places(views):
@@ -51,7 +51,9 @@ def test_parts_read_in_batches_join_to_the_whole(rng, monkeypatch):
     assert images.infinite == 24
 
 
-def test_readers_of_parts_of_a_scan_sample_the_views_that_one_reader_would():
-    stack = np.arange(47.0).reshape(-1, 1, 1)
-    first, rest = ViewReader(stack, None, range(15)), ViewReader(stack[15:], None, range(32))
-    assert np.ravel(first.sample(47, 0) + rest.sample(47, 15)).tolist() == list(range(0, 47, 2))
+def test_only_the_chosen_views_are_read():
+    stack = np.arange(9.0).reshape(-1, 1, 1)
+    stack[[1, 5]] = np.nan
+    assert read(stack, views=[0, 2, 3, 4, 8]).values.ravel().tolist() == [0, 2, 3, 4, 8]
+    with pytest.raises(ValueError, match="first in view 5"):
+        read(stack, views=[0, 4, 5])

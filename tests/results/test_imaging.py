@@ -4,8 +4,10 @@ import pytest
 from geograd.arrays import Placement
 from geograd.geometry import Grid
 from geograd.geometry.views import centred
+from geograd.lazy import Deferred
+from geograd.preprocessing.normalization import Radiographs
 from geograd.preprocessing.reading import Images
-from geograd.results.imaging import Imaging
+from geograd.results.imaging import CoarseVolume, Imaging, KeptViews
 from geograd.simulation import circular_scan
 
 VIEWS, GRID = circular_scan((60, 1, 48), cone=False, arc=np.pi)
@@ -22,7 +24,9 @@ def shadow(width):
 
 def volume(values, coarse, weights=None, gain=1.0, x=0):
     images, pose = Images(values, weights, centred(1), centred(48), 0), np.column_stack([np.eye(3), (x, 0, 0)])
-    return Imaging(images, gain, True, coarse, COARSE, pose, Placement.of(values), None).volume(VIEWS, GRID)
+    kept = KeptViews(Radiographs(images, True, gain, np.zeros(60), np.zeros(60, bool), np.zeros((2, 2))), np.arange(60))
+    coarse = Deferred.of(CoarseVolume(gain * coarse, COARSE, pose))
+    return Imaging(kept, Deferred.of(kept), coarse, Placement.of(values), None).volume(VIEWS, GRID)
 
 
 def test_the_volume_has_the_detail_that_the_solvers_lacks_in_the_users_unit():

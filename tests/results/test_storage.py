@@ -8,6 +8,8 @@ from small_scans import small_scan
 
 from geograd import Grid
 from geograd.adapters import astra, tigre
+from geograd.lazy import Deferred
+from geograd.results.findings import Residuals
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
 from geograd.results.storage import read_record, write_record
@@ -22,7 +24,7 @@ def test_a_saved_calibration_loads_whole_in_both_forms(tmp_path, rows):
     result = small_scan((30, rows, 24), cor=2, detector_shift=[0, 0]).calibrate(effort=0.01)
     result.save(tmp_path / "saved.json")
     loaded, for_tigre = astra.load(tmp_path / "saved.json"), tigre.load(tmp_path / "saved.json")
-    for name in ("proj_geom", "vol_geom", "values", "errors", "units", "warnings", "loss_history"):
+    for name in ("proj_geom", "vol_geom", "values", "errors", "units", "warnings", "loss_history", "method"):
         np.testing.assert_equal(getattr(loaded, name), getattr(result, name))
     assert str(loaded) == str(for_tigre) == str(result)
     np.testing.assert_equal(vars(for_tigre.geo), vars(tigre.from_astra(result.proj_geom, result.vol_geom)[0]))
@@ -39,9 +41,9 @@ def test_every_part_of_a_record_comes_back(tmp_path, cone, radius):
         values={"cor": 1 / 3, "angle": np.array([0.1, 0.2, 0.3])},
         errors={"cor": np.inf, "angle": np.array([0.01, np.inf, 0.03])},
         units={"cor": "length", "angle": "rad"},
-        residual_before=0.5,
-        residual_after=0.01,
-        loss_history=np.array([0.4, 0.01]),
+        _residuals=Deferred.of(Residuals(0.5, 0.01, np.array([0.4, 0.01]))),
+        method="symmetry",
+        confirmed_by=("autofocus",),
         warnings=(Notice("poor-fit", "The axis is 2° off."),),
         views=misaligned(nominal, cor=1 / 3),
         nominal=nominal,
@@ -49,7 +51,11 @@ def test_every_part_of_a_record_comes_back(tmp_path, cone, radius):
         imaging=None,
     )
     write_record(record, tmp_path / "saved.json")
-    np.testing.assert_equal(vars(read_record(tmp_path / "saved.json")), vars(record))
+    loaded, saved = (
+        vars(each) | {"_residuals": vars(each._residuals.get())}
+        for each in (read_record(tmp_path / "saved.json"), record)
+    )
+    np.testing.assert_equal(loaded, saved)
 
 
 def test_a_save_that_fails_halfway_leaves_the_earlier_file(tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from geograd.lazy import Deferred
+from geograd.results.findings import Residuals
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
 from geograd.simulation import circular_scan, misaligned
@@ -11,7 +13,7 @@ VIEWS, GRID = circular_scan((4, 10, 16))
 
 def record(name, value, error, unit="length", views=VIEWS, nominal=VIEWS, warnings=()):
     found = {name: value}, {name: error}, {name: unit}
-    return ScanRecord(*found, 0.25, 0.0123, np.ones(1), warnings, views, nominal, GRID, None)
+    return ScanRecord(*found, Deferred.of(Residuals(0.25, 0.0123, np.ones(1))), warnings, views, nominal, GRID, None)
 
 
 def test_the_summary_has_the_residuals_the_table_and_the_warnings():

@@ -1,5 +1,5 @@
-"""How far a finished fit can be trusted.
+"""How far a solution can be trusted.
 
-In: the fit, which is only read.
+In: the `Solution`, which is only read.
 Out: a `ScanRecord` of named values, standard errors and warnings.
 """

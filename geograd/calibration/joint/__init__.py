@@ -1,5 +1,9 @@
-"""Least squares in the volume and the geometry together, from coarse levels to fine.
+"""The joint fit: least squares in the volume and the geometry together, from coarse levels to fine.
 
-In: a `JointModel` of the scan, and a point to start from.
-Out: a `JointFit`, with the point, each level's volume, and the problem linearized at the end.
+With A(θ) the ray transform of B-spline coefficients c, p the blurred views and W their weighting, it minimizes
+
+    ½ (A(θ) c - p)ᵀ W (A(θ) c - p) + ½ μ |min(c, 0)|² + ½ θᵀ Λ θ.
+
+The derivatives of A are those of Haouchat et al., Geometry Calibration in Tomography with a Differentiable
+Ray-Based Model.
 """

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd.calibration.joint.region import support_box
 from geograd.calibration.joint.sampling import Sampling
 from geograd.calibration.joint.schedule import GROWTH, Schedule
+from geograd.calibration.joint.support import support_box
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Box, Grid, Views
 from geograd.geometry.field_of_view import seen_box
@@ -34,16 +34,16 @@ class Layout:
     unknowns: Unknowns
     plan: Schedule
     known: Grid | None  # of a known volume
-    point: np.ndarray
+    parameters: np.ndarray
     support: Box = field(default_factory=Box.everything)
 
-    def at_point(self, point: np.ndarray) -> Layout:
-        return replace(self, point=point)
+    def about(self, parameters: np.ndarray) -> Layout:
+        return replace(self, parameters=parameters)
 
     @cached_property
     def axis_share(self) -> float:
         """How far the axis's image lies from the detector's middle, in widths."""
-        return self.unknowns.orbit.axis_pixel(self.unknowns.views(self.point)) / self.plan.width
+        return self.unknowns.orbit.axis_pixel(self.unknowns.views(self.parameters)) / self.plan.width
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -63,7 +63,7 @@ class Layout:
         if self.known is not None:
             box = Box.of(self.known).widened(2 * spacing + max(self.known.spacing))
         else:
-            posed = replace(orbit, point=unknowns.to_volume_frame(self.point, orbit.point[None])[0][0])
+            posed = replace(orbit, point=unknowns.to_volume_frame(self.parameters, orbit.point[None])[0][0])
             box = seen_box(self._views, posed, self.is_truncated, margin * unknowns.pixel + 0.5 * spacing.min())
             box = box & self.support.widened(spacing)
         return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
@@ -87,13 +87,17 @@ class Layout:
         sampling, grid = self.level(factor)
         return self.schedule.cost(factor, grid, sampling.rows * sampling.cols) / self.schedule.work
 
-    def next_factor(self, factor: float, done: int) -> tuple[float, bool]:
-        """The level after `done` of them, and whether it is the finest that the work allows."""
+    def finest_factor(self, factor: float) -> float:
+        """That the work allows, and at most `factor`."""
         finest = min(factor, self.schedule.coarsest_final_factor)
         for leap in _LEAPS:
             while finest > 1 and self.load(max(finest / leap, 1)) <= 1:
                 finest = max(finest / leap, 1)
-        finest = max(finest, self.radiographs.images.binning)
+        return max(finest, self.radiographs.images.binning)
+
+    def next_factor(self, factor: float, done: int) -> tuple[float, bool]:
+        """The level after `done` of them, and whether it is the finest."""
+        finest = self.finest_factor(factor)
         if done == 1:  # errors are judged against the level before the last, which should not be the first
             return max(factor / GROWTH, min(finest * _LAST_BUT_ONE, factor), 1), False
         if factor / finest < GROWTH * _LAST_STRETCH:
@@ -103,7 +107,7 @@ class Layout:
     @cached_property
     def _views(self) -> Views:
         """In the frame of the volume."""
-        return self.unknowns.nominal.with_vectors(self.unknowns.tangents(self.point).vectors)
+        return self.unknowns.nominal.with_vectors(self.unknowns.tangents(self.parameters).vectors)
 
     @property
     def _is_offset(self) -> bool:

@@ -21,13 +21,13 @@ from geograd.preprocessing.reading import Images
 
 
 class Level:
-    """A `Measurement` of views, linearized about `point`."""
+    """A `Measurement` of views, linearized about `parameters`."""
 
     def __init__(
         self,
         images: Images,
         unknowns: Unknowns,
-        point: np.ndarray,
+        parameters: np.ndarray,
         sampling: Sampling,
         grid: Grid,
         degree: int,
@@ -45,7 +45,7 @@ class Level:
         radius = None if views.radius is None else views.radius / voxel
         self._views = replace(views, rows=sampling.rows, cols=sampling.cols, radius=radius)
         self._latest: tuple[np.ndarray, Projector] | None = None
-        self._linearize_about(unknowns.tangents(point))
+        self._linearize_about(unknowns.tangents(parameters))
         backend = pool.local.backend
         data, squares, weights = (None if part is None else backend.asarray(part) for part in sampling.resample(images))
         self.data: Array = data
@@ -104,7 +104,7 @@ class ViewJacobian:
     def pull(self, data: Array) -> np.ndarray:
         return self._tangents.amounts.T @ to_host(self._xp.matmul(self._flat, data.reshape(len(data), -1, 1))).ravel()
 
-    def curvature(self) -> sparse.csc_array:
+    def hessian(self) -> sparse.csc_array:
         count, tangents = self._flat.shape[:2]
         blocks = np.empty((count, tangents, tangents))
         for k in range(tangents):

@@ -11,16 +11,14 @@ from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.problem import JointProblem
-from geograd.calibration.joint.region import extend
 from geograd.calibration.joint.sampling import BLUR
-from geograd.calibration.joint.schedule import Budget, Schedule
+from geograd.calibration.joint.schedule import Schedule
+from geograd.calibration.joint.support import extend
 from geograd.calibration.joint.volume_terms import VolumeTerms
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
-from geograd.calibration.resources import Resources
-from geograd.distributed import Pool
+from geograd.calibration.sample import Sample
 from geograd.numerics.linear_algebra import inner
-from geograd.preprocessing.normalization import Radiographs
 from geograd.projector.resampling import blur_onto, regrid
 from geograd.projector.splines import BASES
 
@@ -30,17 +28,17 @@ _FEW_LINES = 8  # of a level, along the axis
 
 @dataclass(frozen=True, eq=False)
 class JointModel:
-    radiographs: Radiographs
-    unknowns: Unknowns
-    budget: Budget
+    sample: Sample
     degree: int
     known: KnownVolume | None
-    pool: Pool[Resources]
 
-    def layout(self, point: np.ndarray) -> Layout:
-        usable = np.flatnonzero(~self.radiographs.bad_views)
-        schedule = Schedule.of(self.budget, self.unknowns.orbit.across_rows, usable)
-        return Layout(self.radiographs, self.unknowns, schedule, None if self.known is None else self.known.grid, point)
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.sample.unknowns
+
+    def layout(self, parameters: np.ndarray) -> Layout:
+        known = None if self.known is None else self.known.grid
+        return Layout(self.sample.radiographs, self.unknowns, Schedule.of(self.sample), known, parameters)
 
     def problem(
         self,
@@ -52,11 +50,13 @@ class JointModel:
         previous: JointProblem[Level] | None = None,
         margin: float = 0,
     ) -> JointProblem[Level]:
-        """A level about the layout's point, with an empty volume, the `previous` one or the known one."""
+        """A level about the layout's geometry, with an empty volume, the `previous` one or the known one."""
         degree = self.degree if degree is None else degree
-        backend = self.pool.local.backend
+        backend = self.sample.pool.local.backend
         sampling, grid = layout.level(factor, chosen, margin)
-        level = Level(self.radiographs.images, self.unknowns, layout.point, sampling, grid, degree, self.pool)
+        level = Level(
+            self.sample.radiographs.images, self.unknowns, layout.parameters, sampling, grid, degree, self.sample.pool
+        )
         if self.known is not None:
             volume = blur_onto(self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree])
             volume = backend.asarray(volume / max(np.abs(volume).max(), 1e-30))
@@ -65,12 +65,12 @@ class JointModel:
         if previous is not None:
             volume = regrid(to_host(previous.volume), previous.measurement.grid, grid, degree)
         volume = backend.asarray(volume)
-        terms = VolumeTerms(level, volume, self.unknowns.zeros(), positive=self.radiographs.has_air)
+        terms = VolumeTerms(level, volume, self.unknowns.zeros(), positive=self.sample.radiographs.has_air)
         return JointProblem(level, volume, terms)
 
-    def about(self, problem: JointProblem[Level], point: np.ndarray) -> JointProblem[Level]:
-        """`problem` linearized about another point."""
-        level = problem.measurement.about(self.unknowns.tangents(point))
+    def about(self, problem: JointProblem[Level], parameters: np.ndarray) -> JointProblem[Level]:
+        """`problem` linearized about another geometry."""
+        level = problem.measurement.about(self.unknowns.tangents(parameters))
         volume = problem.volume if self.known is None else self._matched_to_data(problem.volume, level)
         return JointProblem(level, volume, problem.terms)
 
@@ -79,7 +79,7 @@ class JointModel:
         level = problem.measurement
         orbit = self.unknowns.orbit
         no_step = self.unknowns.zeros()
-        is_long = self.radiographs.truncated[int(orbit.across_rows)].any()
+        is_long = self.sample.radiographs.truncated[int(orbit.across_rows)].any()
         if self.known is not None or level.grid.ndim == 2 or not is_long:
             problem.fit_volume(no_step, iterations)
             return

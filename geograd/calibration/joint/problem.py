@@ -25,12 +25,12 @@ _POSE_DAMPING = 0.01  # of that, so that the pose takes whatever it can do as we
 class Prior:
     """Independent normal distributions of the unknowns about the starting geometry."""
 
-    point: np.ndarray  # where the unknowns are now
+    parameters: np.ndarray  # where the unknowns are now
     width: np.ndarray  # standard deviations; infinite for the volume's pose
     noise: float  # the variance of the weighted data, which sets the prior's weight
 
     @property
-    def stiffness(self) -> np.ndarray:
+    def precision(self) -> np.ndarray:
         return self.noise / self.width**2
 
 
@@ -38,7 +38,7 @@ class Prior:
 class Linearization:
     residual: Array
     jacobian: Jacobian
-    curvature: sparse.csc_array
+    hessian: sparse.csc_array
     prior: Prior
 
 
@@ -60,37 +60,44 @@ class JointProblem(Generic[M]):
 
     def fit_volume(self, step: np.ndarray, iterations: int) -> float:
         """Improve the volume with the geometry held at `step`; return the loss."""
+        return self.volume_losses(step, iterations)[-1]
+
+    def volume_losses(self, step: np.ndarray, iterations: int) -> list[float]:
+        """Likewise, with the loss at each iteration."""
 
         def evaluate(moving: Parts) -> tuple[float, Parts]:
             volume = self._volume_of(moving)
             return self._loss(volume, step, self.measurement.project(volume, step))[:2]
 
-        *_, (moving, loss) = descend(evaluate, self._precondition_volume, self._moving(self.volume), iterations)
-        self.volume = self._volume_of(moving)
-        return loss
+        losses = []
+        for moving, loss in descend(evaluate, self._precondition_volume, self._moving(self.volume), iterations):
+            self.volume = self._volume_of(moving)
+            losses.append(loss)
+        return losses
 
-    def fit_both(
-        self, prior: Prior, curvature: sparse.csc_array, iterations: int
-    ) -> Iterator[tuple[np.ndarray, float]]:
+    def fit_both(self, prior: Prior, hessian: sparse.csc_array, iterations: int) -> Iterator[tuple[np.ndarray, float]]:
         """Improve volume and geometry; yield the step of the unknowns and the data's share of the loss."""
 
-        def evaluate(point: Parts) -> tuple[float, Parts]:
-            step, *moving = point
+        def evaluate(parameters: Parts) -> tuple[float, Parts]:
+            step, *moving = parameters
             volume = self._volume_of(moving)
             values, jacobian = self.measurement.linearize(volume, step)
             loss, gradient, weighted = self._loss(volume, step, values)
-            return loss + penalty(step), [jacobian.pull(weighted) + prior.stiffness * (prior.point + step), *gradient]
+            return loss + penalty(step), [
+                jacobian.pull(weighted) + prior.precision * (prior.parameters + step),
+                *gradient,
+            ]
 
         def penalty(step: np.ndarray) -> float:
-            return 0.5 * float(prior.stiffness @ (prior.point + step) ** 2)
+            return 0.5 * float(prior.precision @ (prior.parameters + step) ** 2)
 
-        start = [np.zeros_like(prior.point), *self._moving(self.volume)]
-        for (step, *moving), loss in descend(evaluate, self._preconditioner(prior, curvature), start, iterations):
+        start = [np.zeros_like(prior.parameters), *self._moving(self.volume)]
+        for (step, *moving), loss in descend(evaluate, self._preconditioner(prior, hessian), start, iterations):
             self.volume = self._volume_of(moving)
             yield step, loss - penalty(step)
 
     def respond(
-        self, jacobian: Jacobian, prior: Prior, curvature: sparse.csc_array, weighted: Array | None, force: np.ndarray
+        self, jacobian: Jacobian, prior: Prior, hessian: sparse.csc_array, weighted: Array | None, force: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Array]]:
         """How the solution moves under a `weighted` change of the data and a `force` on the unknowns.
 
@@ -100,7 +107,7 @@ class JointProblem(Generic[M]):
         measurement = self.measurement
         xp = namespace(self.volume)
         no_step = np.zeros_like(force)
-        precondition = self._preconditioner(prior, curvature)
+        precondition = self._preconditioner(prior, hessian)
 
         def pull(weighted: Array) -> Parts:
             return [jacobian.pull(weighted), *([measurement.backproject(weighted, no_step)] if self.terms else [])]
@@ -115,7 +122,7 @@ class JointProblem(Generic[M]):
         while size > 0:
             step, *moving = direction
             image = jacobian.push(step)
-            held_back = [prior.stiffness * step]
+            held_back = [prior.precision * step]
             if self.terms is not None:
                 image = image + measurement.project(moving[0], no_step)
                 held_back.append(self.terms.penalty_times(moving[0], self.volume))
@@ -142,8 +149,8 @@ class JointProblem(Generic[M]):
         gradient = self.measurement.backproject(weighted, step) + pull
         return 0.5 * (inner(residual, weighted) + inner(volume, pull)), [gradient], weighted
 
-    def _preconditioner(self, prior: Prior, curvature: sparse.csc_array) -> Callable[[Parts], Parts]:
-        solve = geometry_solver(prior, curvature)
+    def _preconditioner(self, prior: Prior, hessian: sparse.csc_array) -> Callable[[Parts], Parts]:
+        solve = geometry_solver(prior, hessian)
         return lambda gradient: [solve(gradient[0]), *self._precondition_volume(gradient[1:])]
 
     def _precondition_volume(self, gradient: Parts) -> Parts:
@@ -156,8 +163,8 @@ class JointProblem(Generic[M]):
         return moving[0] if moving else self.volume
 
 
-def geometry_solver(prior: Prior, curvature: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
+def geometry_solver(prior: Prior, hessian: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
     """Solves with the geometry's curvature at a fixed volume, prior included."""
-    diagonal = curvature.diagonal()
+    diagonal = hessian.diagonal()
     damping = _DAMPING * np.where(np.isinf(prior.width), _POSE_DAMPING, 1) * (diagonal + 1e-6 * diagonal.max()) + 1e-30
-    return factorize(curvature, prior.stiffness + damping)
+    return factorize(hessian, prior.precision + damping)

@@ -8,25 +8,26 @@ so convergence is judged by how far the image still moves, never by the loss.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geograd.calibration.joint.angle_search import search_angles
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.prediction import noise_share
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
-from geograd.calibration.joint.view_search import search_views
 from geograd.calibration.parameters.motion import Motion, least_motion, width_from_spread, without_deformation
 from geograd.numerics.linear_algebra import inner
-from geograd.progress import within
 
 _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
 _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
 _WINDOW = 6  # iterations over which movement is judged
 _LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the linearization and weights out of date
 _EXTRA_ROUNDS = 4  # at most, after such rounds
+_ALIKE = 30  # the energy of the views' differences against that of the residual
+_DISTRUSTED = 0.3  # a view's weight, below which it hardly counts
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ _LAST = _Routine(4, (6, 24), (8, 45), 0.0004)
 class LevelFit:
     factor: float  # the detector's own pixels per pixel of this level
     problem: JointProblem[Level]
-    point: np.ndarray
+    parameters: np.ndarray
     prior_width: np.ndarray
     movement: float  # in pixels, over the last iterations
     history: list[float]  # the relative residual at each iteration
@@ -56,53 +57,75 @@ class LevelFit:
 class JointFit:
     levels: list[LevelFit]
     layout: Layout
-    problem: JointProblem[Level]  # the last level's, about `point`
+    problem: JointProblem[Level]  # the last level's, about `parameters`
     linearization: Linearization
+    expected_noise: float  # the relative residual that the images' roughness would leave, if it were all noise
 
     @property
-    def point(self) -> np.ndarray:
-        return self.levels[-1].point
+    def noise(self) -> float:
+        return min(self.expected_noise, self.levels[-1].history[-1])
+
+    @property
+    def misfit(self) -> float:
+        """The relative residual, less what noise explains."""
+        return float(np.sqrt(self.levels[-1].history[-1] ** 2 - self.noise**2))
+
+    @property
+    def views_are_alike(self) -> bool:
+        """Then angles wander until they fit the grid's own error, which passes for features."""
+        level = self.problem.measurement
+        variation = level.data - level.data.mean(axis=0, keepdims=True)
+        residual = self.linearization.residual
+        return inner(variation, level.weigh(variation)) < _ALIKE * inner(residual, level.weigh(residual))
+
+    @property
+    def distrusted_views(self) -> np.ndarray:
+        level = self.problem.measurement
+        return level.sampling.chosen[level.weighting.view_trust < _DISTRUSTED]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.levels[-1].parameters
 
 
-def fit_jointly(
-    model: JointModel,
-    start: np.ndarray,
-    report: Callable[[float], None],
-    is_hopeless: Callable[[LevelFit], bool] | None = None,
-) -> JointFit:
-    """`report` gets the share done. `is_hopeless` can end the fit after any level but the first."""
-    layout = model.layout(start)
-    factor = layout.schedule.first_factor
-    if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
-        layout = layout.with_support(factor)
+def fit_jointly(model: JointModel, start: np.ndarray, earlier: JointFit | None = None) -> JointFit | None:
+    """From the coarsest level, or on from an `earlier` fit. None if the work allows no finer level than that has."""
+    layout = model.layout(start if earlier is None else earlier.parameters)
     motion = Motion.at(model.unknowns, model.unknowns.zeros())
-    levels: list[LevelFit] = []
-    routine = _FIRST
-    while True:
-        share = 1.0 if routine is _LAST else min(layout.load(factor), 0.5)
-        previous = levels[-1] if levels else None
-        levels.append(_fit_level(model, layout, factor, previous, routine, motion, within(report, 0.3 * share, share)))
-        layout = layout.at_point(levels[-1].point)
-        if routine is _LAST or (routine is _MIDDLE and is_hopeless is not None and is_hopeless(levels[-1])):
-            break
-        layout = layout.with_support(factor)
-        factor, is_last = layout.next_factor(factor, len(levels))
-        routine = _LAST if is_last else _MIDDLE
+    if earlier is None:
+        factor = layout.schedule.first_factor
+        if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
+            layout = layout.with_support(factor)
+        levels = [_fit_level(model, layout, factor, None, _FIRST, motion)]
+    else:
+        levels = list(earlier.levels)
+    is_last = False
+    while not is_last:
+        layout = layout.about(levels[-1].parameters).with_support(levels[-1].factor)
+        factor, is_last = layout.next_factor(levels[-1].factor, len(levels))
+        if earlier is not None and factor >= earlier.levels[-1].factor:
+            return None
+        levels.append(_fit_level(model, layout, factor, levels[-1], _LAST if is_last else _MIDDLE, motion))
     last = levels[-1]
-    problem = model.about(last.problem, last.point)
-    return JointFit(levels, layout, problem, _linearize(problem, last.point, last.prior_width, reweigh=False))
+    problem = model.about(last.problem, last.parameters)
+    here = _linearize(problem, last.parameters, last.prior_width, reweigh=False)
+    return JointFit(levels, layout.about(last.parameters), problem, here, noise_share(model, problem.measurement))
 
 
-def refit_volume(model: JointModel, fit: JointFit, point: np.ndarray) -> JointFit:
-    """`fit` with one more level, in which only the volume moves, for a geometry that was found otherwise."""
-    factor = fit.levels[-1].factor
-    layout = model.layout(point).with_support(factor)
+def fit_volume_alone(model: JointModel, parameters: np.ndarray) -> JointFit:
+    """One level on a few views, for a geometry that was found otherwise."""
+    layout = model.layout(parameters)
+    layout = replace(layout, plan=replace(layout.plan, every_view=False))
+    layout = layout.with_support(layout.schedule.coarsest_final_factor)
+    factor = layout.finest_factor(np.inf)
     problem = model.problem(layout, factor)
     model.fit_volume(problem, _FIRST.volume_iterations)
     width = model.unknowns.prior_width()
-    here = _linearize(problem, point, width, reweigh=True)
-    residual = problem.measurement.relative(problem.fit_volume(model.unknowns.zeros(), _FIRST.volume_iterations))
-    return JointFit([*fit.levels, LevelFit(factor, problem, point, width, 0.0, [residual])], layout, problem, here)
+    _linearize(problem, parameters, width, reweigh=True)
+    losses = problem.volume_losses(model.unknowns.zeros(), _FIRST.shared_rounds[-1])
+    level = LevelFit(factor, problem, parameters, width, 0, list(map(problem.measurement.relative, losses)))
+    here = _linearize(problem, parameters, width, reweigh=False)
+    return JointFit([level], layout, problem, here, noise_share(model, problem.measurement))
 
 
 def _fit_level(
@@ -112,43 +135,43 @@ def _fit_level(
     previous: LevelFit | None,
     routine: _Routine,
     motion: Motion,
-    report: Callable[[float], None],
 ) -> LevelFit:
     unknowns = model.unknowns
     rounds = routine.per_view_rounds if layout.schedule.every_view else routine.shared_rounds
     problem = model.problem(layout, factor, previous=None if previous is None else previous.problem)
     model.fit_volume(problem, routine.volume_iterations)
-    point = layout.point
+    parameters = layout.parameters
     history = []
     for number in range(len(rounds) + _EXTRA_ROUNDS):
         width = (
-            unknowns.prior_width() if previous is None else width_from_spread(unknowns, point, _LEAST_WIDTH * factor)
+            unknowns.prior_width()
+            if previous is None
+            else width_from_spread(unknowns, parameters, _LEAST_WIDTH * factor)
         )
         if previous is not None and number == 1:
-            point = search_views(unknowns, problem, point, factor)
-        problem = model.about(problem, point)
-        here = _linearize(problem, point, width, reweigh=previous is not None or number >= len(rounds) / 2)
+            parameters = search_angles(unknowns, problem, parameters, factor)
+        problem = model.about(problem, parameters)
+        here = _linearize(problem, parameters, width, reweigh=previous is not None or number >= len(rounds) / 2)
         recent: deque[np.ndarray] = deque(maxlen=_WINDOW + 1)
         iterations = rounds[min(number, len(rounds) - 1)]
-        for count, (step, loss) in enumerate(problem.fit_both(here.prior, here.curvature, iterations)):
+        for count, (step, loss) in enumerate(problem.fit_both(here.prior, here.hessian, iterations)):
             recent.append(step)
             history.append(problem.measurement.relative(loss))
-            report(min((sum(rounds[:number]) + count) / sum(rounds), 1))
             if count >= _WINDOW and motion.rms(step - recent[0]) < routine.tolerance * factor:
                 break
-        point = point + recent[-1]
+        parameters = parameters + recent[-1]
         if number >= len(rounds) - 1 and motion.rms(recent[-1]) < _LONG_ROUND * factor:
             break
     latest = recent[-1] - recent[0]
-    movement = min(motion.rms(latest), motion.rms(without_deformation(unknowns, point, latest)))
-    return LevelFit(factor, problem, least_motion(unknowns, point, width), width, movement, history)
+    movement = min(motion.rms(latest), motion.rms(without_deformation(unknowns, parameters, latest)))
+    return LevelFit(factor, problem, least_motion(unknowns, parameters, width), width, movement, history)
 
 
-def _linearize(problem: JointProblem[Level], point: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
+def _linearize(problem: JointProblem[Level], parameters: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
     level = problem.measurement
-    values, jacobian = level.linearize(problem.volume, np.zeros_like(point))
+    values, jacobian = level.linearize(problem.volume, np.zeros_like(parameters))
     residual = level.weighting.unexplained(values - level.data)
     if reweigh:
         level.weighting.adapt(residual)
     noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
-    return Linearization(residual, jacobian, jacobian.curvature(), Prior(point, width, max(noise, 1e-14)))
+    return Linearization(residual, jacobian, jacobian.hessian(), Prior(parameters, width, max(noise, 1e-14)))

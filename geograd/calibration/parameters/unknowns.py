@@ -8,7 +8,8 @@ free lets the prior choose the geometry that moves least, without the volume hav
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +23,8 @@ from geograd.calibration.parameters.tangents import Tangents
 from geograd.geometry import Orbit, Views
 from geograd.geometry.misalignments import KINDS, misalign
 
-_STEP = 1e-2  # of the central differences, in pixels
-_RECENT = 8  # points whose tangents are kept, since the stages return to the start and to one another's results
+NUDGE = 1e-4  # pixels: the step of finite differences
+_RECENT = 8  # geometries whose tangents are kept, since the estimators return to one another's results
 # The priors, in detector widths: wide enough to pull at nothing that the data can see.
 _SHARED_WIDTH = 0.25
 _PER_VIEW_WIDTH = 0.1
@@ -81,17 +82,55 @@ class Unknowns:
         rows, cols = self.nominal.rows, self.nominal.cols
         return (rows, cols) if self.orbit.across_rows else (cols, rows)
 
+    @property
+    def is_helical(self) -> bool:
+        """Whether the beam climbs the axis by over a quarter of its own height."""
+        rise = self.orbit.pixel_size(self.nominal)[1 - self.orbit.across_rows]
+        return bool(np.ptp(self.orbit.pivots(self.nominal) @ self.orbit.axis) > rise * self.shape[1] / 4)
+
+    @property
+    def shared_width(self) -> float:
+        return _SHARED_WIDTH * self.shape[0]
+
+    @property
+    def is_pose(self) -> np.ndarray:
+        return np.arange(self.size) >= self.pose_span.start
+
+    def of_views(self, chosen: np.ndarray) -> Unknowns:
+        """The same unknowns, for the views with these numbers."""
+        if len(chosen) == len(self.nominal):
+            return self
+        part = copy(self)
+        part.nominal = self.nominal[chosen]
+        part.orbit = self.orbit[chosen]
+        part.groups = [replace(group, spread=group.spread[chosen]) for group in self.groups]
+        if (custom := self.custom) is not None:
+            part.custom = replace(custom, function=lambda values: np.asarray(custom.function(values))[chosen])
+        vars(part).update(_recent={})
+        vars(part).pop("_built_in_amounts", None)
+        return part
+
+    def adopt(self, narrower: Unknowns, parameters: np.ndarray) -> np.ndarray:
+        """The same geometry in these unknowns, which free all that the `narrower` ones do, and no more smoothly."""
+        adopted = self.zeros()
+        adopted[self.custom_span.start :] = parameters[narrower.custom_span.start :]
+        groups = {(group.name, group.component): group for group in self.groups}
+        for theirs in narrower.groups:
+            own = groups[theirs.name, theirs.component]
+            is_alike = own.spread.shape == theirs.spread.shape
+            adopted[own.span] = parameters[theirs.span] if is_alike else theirs.spread @ parameters[theirs.span]
+        return adopted
+
     def zeros(self) -> np.ndarray:
-        """The point of the starting geometry, or a step that goes nowhere."""
+        """The parameters of the starting geometry, or a step that goes nowhere."""
         return np.zeros(self.size)
 
     def prior_width(self) -> np.ndarray:
         """Each unknown's standard deviation before any data are seen. The pose has no prior."""
-        across = self.shape[0]
-        width = np.full(self.size, _SHARED_WIDTH * across)
+        width = np.full(self.size, self.shared_width)
         width[self.pose_span] = np.inf
         for members in self.per_view_sets():
-            width[members] = _PER_VIEW_WIDTH * across
+            width[members] = _PER_VIEW_WIDTH * self.shape[0]
         return width
 
     @property
@@ -104,6 +143,14 @@ class Unknowns:
         indices = np.arange(self.size)
         sets = [indices[group.span] for group in self.groups if group.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
+
+    def from_views(self, amounts: np.ndarray) -> np.ndarray:
+        """For each built-in per-view unknown, the mean of these amounts over the views that it moves."""
+        means = self.zeros()
+        for group in self.groups:
+            if group.per_view:
+                means[group.span] = group.spread.T @ amounts / np.maximum(group.spread.sum(axis=0), 1e-9)
+        return means
 
     def mask(self, *sets: np.ndarray) -> np.ndarray:
         """Whether each unknown is among these indices."""
@@ -125,58 +172,60 @@ class Unknowns:
             named += [(f"{self.custom.name}[{i}]", custom[i : i + 1], False) for i in range(len(custom))]
         return named
 
-    def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
+    def values(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """The built-in parameters, each (views, components) in lengths or radians."""
         values = {g.name: np.zeros((len(self.nominal), len(KINDS[g.name].components))) for g in self.groups}
         for group in self.groups:
-            values[group.name][:, group.component] = group.scale * (group.spread @ point[group.span])
+            values[group.name][:, group.component] = group.scale * (group.spread @ parameters[group.span])
         return values
 
-    def custom_values(self, point: np.ndarray) -> np.ndarray:
+    def custom_values(self, parameters: np.ndarray) -> np.ndarray:
         assert self.custom is not None
         return np.add(
-            self.custom.initial, (point[self.custom_span] * self.custom_scale).reshape(np.shape(self.custom.initial))
+            self.custom.initial,
+            (parameters[self.custom_span] * self.custom_scale).reshape(np.shape(self.custom.initial)),
         )
 
-    def views(self, point: np.ndarray) -> Views:
+    def views(self, parameters: np.ndarray) -> Views:
         """The geometry in the user's frame."""
         base = self.nominal
         if self.custom is not None:
-            base = base.with_vectors(np.asarray(self.custom.function(self.custom_values(point))))
-        return misalign(base, self.orbit, self.values(point))
+            base = base.with_vectors(np.asarray(self.custom.function(self.custom_values(parameters))))
+        return misalign(base, self.orbit, self.values(parameters))
 
-    def posed(self, point: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
+    def posed(self, parameters: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
         """The vectors in the frame of the solver's volume. Those in the user's frame may be given, to save time."""
-        shift, rotation, scale = self._pose(point)
+        shift, rotation, scale = self._pose(parameters)
         is_position = self.nominal.is_position
-        centred = (self.views(point).vectors if vectors is None else vectors) - is_position * self.centre
+        centred = (self.views(parameters).vectors if vectors is None else vectors) - is_position * self.centre
         return centred @ (scale * Rotation.from_rotvec(rotation).as_matrix().T) + is_position * (self.centre + shift)
 
-    def to_volume_frame(self, point: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float]:
+    def to_volume_frame(self, parameters: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float]:
         """Where (n, 3) places of the user's frame lie in the solver's volume, and how much lengths grow."""
-        shift, rotation, scale = self._pose(point)
+        shift, rotation, scale = self._pose(parameters)
         return scale * Rotation.from_rotvec(rotation).apply(places - self.centre) + self.centre + shift, scale
 
-    def tangents(self, point: np.ndarray) -> Tangents:
-        key = point.astype(float).tobytes()
-        self._recent[key] = self._recent.pop(key) if key in self._recent else self._tangents(point)
+    def tangents(self, parameters: np.ndarray) -> Tangents:
+        key = parameters.astype(float).tobytes()
+        self._recent[key] = self._recent.pop(key) if key in self._recent else self._tangents(parameters)
         if len(self._recent) > _RECENT:
             del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
-    def _tangents(self, point: np.ndarray) -> Tangents:
-        vectors = self.views(point).vectors
+    def _tangents(self, parameters: np.ndarray) -> Tangents:
+        vectors = self.views(parameters).vectors
+        here = self.posed(parameters, vectors)
         # A spread's rows sum to one, so moving a whole span moves every view by one unit.
-        directions = [self._difference(point, group.span) for group in self.groups]
+        directions = [self._difference(parameters, here, group.span) for group in self.groups]
         for index in range(self.pose_span.start, self.pose_span.stop):
-            directions.append(self._difference(point, slice(index, index + 1), vectors))
+            directions.append(self._difference(parameters, here, slice(index, index + 1), vectors))
         if self.custom is None:
             amounts = self._built_in_amounts
         else:
-            custom_directions, custom_amounts = self._custom_tangents(point)
+            custom_directions, custom_amounts = self._custom_tangents(parameters, here)
             directions += custom_directions
             amounts = self._amounts(custom_amounts)
-        return Tangents(self.posed(point, vectors), np.stack(directions, axis=1), amounts)
+        return Tangents(here, np.stack(directions, axis=1), amounts)
 
     @cached_property
     def _built_in_amounts(self) -> sparse.csr_array:
@@ -207,15 +256,17 @@ class Unknowns:
             return distance * self.pixel / self.reach
         return pitch
 
-    def _pose(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _pose(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         pose = np.zeros(7)
-        pose[self._pose_axes] = point[self.pose_span] * self.pixel
+        pose[self._pose_axes] = parameters[self.pose_span] * self.pixel
         return pose[:3], pose[3:6] / self.reach, float(np.exp(pose[6] / self.reach))
 
-    def _difference(self, point: np.ndarray, span: slice, vectors: np.ndarray | None = None) -> np.ndarray:
+    def _difference(
+        self, parameters: np.ndarray, here: np.ndarray, span: slice, vectors: np.ndarray | None = None
+    ) -> np.ndarray:
         step = np.zeros(self.size)
-        step[span] = _STEP
-        return (self.posed(point + step, vectors) - self.posed(point - step, vectors)) / (2 * _STEP)
+        step[span] = NUDGE
+        return (self.posed(parameters + step, vectors) - here) / NUDGE
 
     def _vector_units(self) -> np.ndarray:
         """(4, 1) changes of each vector that move the image by about a pixel."""
@@ -247,12 +298,14 @@ class Unknowns:
                 local[i] = np.count_nonzero(change) < len(change) / 2
         return scales, local
 
-    def _custom_tangents(self, point: np.ndarray) -> tuple[list[np.ndarray], list[sparse.csr_array]]:
+    def _custom_tangents(
+        self, parameters: np.ndarray, here: np.ndarray
+    ) -> tuple[list[np.ndarray], list[sparse.csr_array]]:
         """The user's parameters may move a view in any way, so its tangents are its 12 numbers."""
         count = len(self.nominal)
         units = self._vector_units()
         columns = [
-            sparse.csc_array((self._difference(point, slice(i, i + 1)) / units).reshape(-1, 1))
+            sparse.csc_array((self._difference(parameters, here, slice(i, i + 1)) / units).reshape(-1, 1))
             for i in range(self.custom_span.start, self.custom_span.stop)
         ]
         placed = sparse.eye_array(len(columns), self.size, k=self.custom_span.start)

@@ -96,7 +96,7 @@ class LineJacobian:
         forces = (self._slopes * data[:, None]).ravel()
         return self._tangents.T @ to_host(namespace(data).bincount(self._places, forces, self._tangents.shape[0]))
 
-    def curvature(self) -> sparse.csc_array:
+    def hessian(self) -> sparse.csc_array:
         """On the host, since it is sparse, and wanted only once in many iterations."""
         count, width = self._slopes.shape
         rows = to_host(self._slopes).ravel(), to_host(self._places), width * np.arange(count + 1)

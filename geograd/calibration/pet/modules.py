@@ -11,15 +11,17 @@ from threadpoolctl import threadpool_limits
 
 from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
 from geograd.backends import Backend, on_device
-from geograd.calibration.assessment.uncertainty import standard_errors
+from geograd.calibration.inference.errors import standard_errors
+from geograd.calibration.joint.uncertainty import deviations
 from geograd.calibration.pet.lines import LineData
 from geograd.calibration.pet.poses import Poses
 from geograd.calibration.pet.solver import LineFit, fit_lines
 from geograd.geometry import Grid
+from geograd.lazy import Deferred
 from geograd.progress import Progress
 from geograd.projector.resampling import affine_map, resample
 from geograd.projector.splines import BASES, degree_of, to_values
-from geograd.results.findings import Findings, components_of, emit_warnings
+from geograd.results.findings import Findings, Residuals, components_of, emit_warnings
 from geograd.results.notices import Notice
 
 _POOR_FIT = 0.5  # the residual's size against the data's; unblurred lines leave more than views do
@@ -65,6 +67,8 @@ class ModuleCalibration(Findings):
     True
     >>> result.reliable
     True
+    >>> result.residual_after < result.residual_before, result.loss_history.ndim
+    (True, 1)
     """
 
     elements: np.ndarray
@@ -159,18 +163,20 @@ def calibrate_modules(
     def calibrate(backend: Backend) -> ModuleCalibration:
         with threadpool_limits(1, "blas"), Progress("Calibrating", progress) as bar:
             fit = fit_lines(LineData(data / scale, trust, ends), poses, grid, degree, effort, backend, bar.part(0, 0.8))
-            errors = standard_errors(fit.problem, fit.linearization, poses.sets(), fit.level_change)
-            found = poses.named(fit.point)
+            rows = deviations(fit.problem, fit.linearization, poses.sets(), fit.level_change)
+            errors = standard_errors(rows, poses.sets(), fit.linearization.hessian)
+            found = poses.named(fit.parameters)
             return ModuleCalibration(
                 values=found,
                 errors=poses.named(errors),
                 units={name: "length" if name == "module_shift" else "rad" for name in found},
-                residual_before=_starting_residual(fit, poses),
-                residual_after=fit.history[-1],
-                loss_history=np.array(fit.history),
+                _residuals=Deferred.of(
+                    Residuals(_starting_residual(fit, poses), fit.history[-1], np.array(fit.history))
+                ),
+                method="joint fit",
                 warnings=tuple(_warnings(fit.history[-1], poses, errors)),
                 device=backend.name,
-                elements=poses.elements(fit.point),
+                elements=poses.elements(fit.parameters),
                 volume=like(_volume_on(grid, fit, poses, degree) * np.float32(scale), values),
             )
 
@@ -182,11 +188,11 @@ def calibrate_modules(
 def _volume_on(grid: Grid, fit: LineFit, poses: Poses, degree: int) -> np.ndarray:
     level = fit.problem.measurement.grid
     coarse = to_values(to_host(fit.problem.volume), BASES[degree]) / np.float32(min(level.spacing))
-    return resample(coarse, level, grid, affine_map(poses.to_volume_frame(fit.point, np.eye(4, 3))))
+    return resample(coarse, level, grid, affine_map(poses.to_volume_frame(fit.parameters, np.eye(4, 3))))
 
 
 def _starting_residual(fit: LineFit, poses: Poses) -> float:
-    lines = fit.problem.measurement.about(poses.tangents(np.where(poses.is_whole, fit.point, 0)))
+    lines = fit.problem.measurement.about(poses.tangents(np.where(poses.is_whole, fit.parameters, 0)))
     return lines.relative(fit.problem.on(lines).fit_volume(np.zeros(poses.size), _REFIT_ITERATIONS))
 
 

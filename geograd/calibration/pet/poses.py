@@ -35,21 +35,21 @@ class Poses:
         """The unknowns of each component, over the modules."""
         return list(np.arange(self._module_unknowns).reshape(-1, self.count))
 
-    def named(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        shifts, turns = self._motions(point)
+    def named(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        shifts, turns = self._motions(parameters)
         rotations = {"module_rotation": turns if self.ndim == 3 else turns[:, 2]} if 5 in self._axes else {}
         return {"module_shift": shifts[:, : self.ndim], **rotations}
 
-    def elements(self, point: np.ndarray) -> np.ndarray:
-        return self._moved(point)[:, : self.ndim]
+    def elements(self, parameters: np.ndarray) -> np.ndarray:
+        return self._moved(parameters)[:, : self.ndim]
 
-    def to_volume_frame(self, point: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def to_volume_frame(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
         pose = np.zeros(7)
-        pose[self._whole_axes] = point[self._module_unknowns :] * self._voxel
+        pose[self._whole_axes] = parameters[self._module_unknowns :] * self._voxel
         turned = Rotation.from_rotvec(pose[3:6] / self._radius).apply(places - self._middle)
         return turned * np.exp(pose[6] / self._radius) + self._middle + pose[:3]
 
-    def tangents(self, point: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+    def tangents(self, parameters: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """The elements in the volume's frame, and the derivatives of their flattened coordinates."""
 
         def posed(at: np.ndarray) -> np.ndarray:
@@ -59,17 +59,17 @@ class Poses:
         parts = []
         for members in (*self.sets(), *np.flatnonzero(self.is_whole)[:, None]):
             step = _STEP * np.isin(np.arange(self.size), members)
-            slopes = (posed(point + step) - posed(point - step)).ravel() / (2 * _STEP)
+            slopes = (posed(parameters + step) - posed(parameters - step)).ravel() / (2 * _STEP)
             columns = np.repeat(members[self.modules % len(members)], self.ndim)
             parts.append(sparse.csr_array((slopes, (rows, columns)), shape=(len(rows), self.size)))
-        return posed(point), sum(parts[1:], parts[0])
+        return posed(parameters), sum(parts[1:], parts[0])
 
-    def _motions(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _motions(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         motions = np.zeros((self.count, 6))
-        motions[:, self._axes] = point[: self._module_unknowns].reshape(-1, self.count).T * self._voxel
+        motions[:, self._axes] = parameters[: self._module_unknowns].reshape(-1, self.count).T * self._voxel
         return motions[:, :3], motions[:, 3:] / self._arm
 
-    def _moved(self, point: np.ndarray) -> np.ndarray:
-        shifts, turns = self._motions(point)
+    def _moved(self, parameters: np.ndarray) -> np.ndarray:
+        shifts, turns = self._motions(parameters)
         centres = self._centres[self.modules]
         return Rotation.from_rotvec(turns[self.modules]).apply(self._nominal - centres) + centres + shifts[self.modules]

@@ -42,9 +42,9 @@ _LOST_SIGNAL = 2e-3  # the share of the data on lines that may miss the solver's
 
 @dataclass(frozen=True, eq=False)
 class LineFit:
-    point: np.ndarray
+    parameters: np.ndarray
     level_change: np.ndarray  # what the last level added to the point
-    problem: JointProblem[Lines]  # the last level's, about `point`
+    problem: JointProblem[Lines]  # the last level's, about `parameters`
     linearization: Linearization
     history: list[float]  # the relative residual at each iteration
 
@@ -62,7 +62,7 @@ def fit_lines(
     rng = np.random.default_rng(0)
     data = _sample(data, round(_MOST_LINES * effort), rng)
     width = np.where(poses.is_whole, np.inf, _PRIOR_WIDTH * max(grid.shape))
-    point = np.zeros(poses.size)
+    parameters = np.zeros(poses.size)
     box = Box.of(grid)
 
     def grid_at(spacing: float) -> Grid:
@@ -80,24 +80,24 @@ def fit_lines(
     history: list[float] = []
     while True:
         first = not history
-        earlier = point
+        earlier = parameters
         volume = regrid(volume, level, grid_at(spacing), degree)
         level = grid_at(spacing)
         # Lines that miss the grid say nothing, but those that just miss it may come to meet it.
-        near = data[_meeting(Box.of(level).widened(np.full(3, spacing)), data, poses.tangents(point)[0])]
+        near = data[_meeting(Box.of(level).widened(np.full(3, spacing)), data, poses.tangents(parameters)[0])]
         if not near.values.any():
             raise ValueError("grid is not met by any line that has a value; it must hold the activity")
         chosen = _sample(near, max(_LINES_PER_VOXEL * math.prod(level.shape), round(_FEWEST_LINES * effort)), rng)
-        lines = Lines(chosen, poses.tangents(point), level, BASES[degree], backend)
+        lines = Lines(chosen, poses.tangents(parameters), level, BASES[degree], backend)
         start = backend.asarray(volume)
-        problem = JointProblem(lines, start, VolumeTerms(lines, start, np.zeros_like(point), positive=False))
-        problem.fit_volume(np.zeros_like(point), _VOLUME_ITERATIONS)
+        problem = JointProblem(lines, start, VolumeTerms(lines, start, np.zeros_like(parameters), positive=False))
+        problem.fit_volume(np.zeros_like(parameters), _VOLUME_ITERATIONS)
         for iterations in _FIRST_ROUNDS if first else _LATER_ROUNDS:
-            here = _linearize(problem, point, width, reweigh=not first)
-            steps, losses = zip(*problem.fit_both(here.prior, here.curvature, iterations), strict=True)
+            here = _linearize(problem, parameters, width, reweigh=not first)
+            steps, losses = zip(*problem.fit_both(here.prior, here.hessian, iterations), strict=True)
             history += [problem.measurement.relative(loss) for loss in losses]
-            point = point + steps[-1]
-            problem = problem.on(problem.measurement.about(poses.tangents(point)))
+            parameters = parameters + steps[-1]
+            problem = problem.on(problem.measurement.about(poses.tangents(parameters)))
         report(min(load(level), 1))
 
         volume = to_host(problem.volume)
@@ -105,18 +105,24 @@ def fit_lines(
         candidates = np.geomspace(spacing / _GROWTH, spacing / _LEAST_GROWTH, 6)
         affordable = [step for step in candidates if step >= 0.99 * finest and load(grid_at(step)) <= 1]
         if not first and not affordable:
-            return LineFit(point, point - earlier, problem, _linearize(problem, point, width, reweigh=False), history)
+            return LineFit(
+                parameters,
+                parameters - earlier,
+                problem,
+                _linearize(problem, parameters, width, reweigh=False),
+                history,
+            )
         spacing = affordable[0] if affordable else candidates[0]
 
 
-def _linearize(problem: JointProblem[Lines], point: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
+def _linearize(problem: JointProblem[Lines], parameters: np.ndarray, width: np.ndarray, reweigh: bool) -> Linearization:
     lines = problem.measurement
-    modelled, jacobian = lines.linearize(problem.volume, np.zeros_like(point))
+    modelled, jacobian = lines.linearize(problem.volume, np.zeros_like(parameters))
     residual = modelled - lines.data
     if reweigh:
         lines.adapt(residual)
     noise = max(inner(residual, lines.weigh(residual)) / residual.size, 1e-14)
-    return Linearization(residual, jacobian, jacobian.curvature(), Prior(point, width, noise))
+    return Linearization(residual, jacobian, jacobian.hessian(), Prior(parameters, width, noise))
 
 
 def _cropped(values: np.ndarray, grid: Grid, data: LineData, elements: np.ndarray) -> Box | None:

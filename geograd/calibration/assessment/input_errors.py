@@ -1,0 +1,140 @@
+"""Trying other interpretations of the input, and naming the one that fits clearly better."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.ranking import Rating, on_one_scale
+from geograd.calibration.inference.effect import SIGNIFICANT, Effect
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.prediction import Prediction, predict
+from geograd.calibration.loop import Solution
+from geograd.calibration.sample import Sample, Sampler
+from geograd.calibration.start import find_start
+from geograd.geometry import Views
+from geograd.geometry.misalignments import KINDS
+from geograd.preprocessing.normalization import normalize
+from geograd.results.notices import Notice
+
+_LOG = logging.getLogger(__name__)
+_FAIR_PREDICTION = 0.2  # a misfit that the true interpretation reaches, if a coarse level can tell at all
+_FAR_BETTER = 0.1  # the difference of two squared errors of prediction, over their sum
+_HALF_TURN = np.radians(160)  # or nearly
+_ARCS = np.radians([60, 800])  # that a scan may plausibly span
+
+
+@dataclass(frozen=True, eq=False)
+class Interpretation:
+    code: str
+    change: str  # ends "The data fit far better with ..."
+    remedy: str
+    sample: Sample
+    start: np.ndarray | None = None  # if the answer holds under it too
+
+
+def best_rival(solution: Solution, rivals: list[Interpretation], own: Prediction | None) -> Notice | None:
+    """A rival must be clearly sharper, or predict held-out views far better than the answer's `own` prediction."""
+    rating = Rating(AutofocusModel(solution.sample), solution.consensus.answer.parameters)
+    found = {}
+    for rival in rivals:
+        start = find_start(rival.sample, rival.sample.unknowns.zeros())[0] if rival.start is None else rival.start
+        ours, theirs = on_one_scale([rating, Rating(AutofocusModel(rival.sample), start)])
+        sharper = theirs - ours
+        better = Effect(0, np.inf)
+        prediction = own and predict(JointModel(rival.sample, 1, None), start)
+        if own and prediction and min(own.misfit, prediction.misfit) < _FAIR_PREDICTION:
+            errors = np.resize(prediction.errors, len(own.errors))
+            better = Effect.mean((own.errors - errors) / (own.errors + errors))
+        _LOG.debug("%s: sharper by %s, predicts better by %s", rival.code, sharper, better)
+        if (sharper.exceeds() and better.size >= 0) or (better.exceeds(_FAR_BETTER) and sharper.z_score > -1):
+            found[rival] = sharper.z_score + SIGNIFICANT * np.arctanh(better.size)
+    if not found:
+        return None
+    best = max(found, key=lambda rival: found[rival])
+    return Notice(best.code, f"The data fit far better with {best.change}. {best.remedy}")
+
+
+def reversals(solution: Solution, rotation: bool) -> Iterator[Interpretation]:
+    """The directions of a cone beam's `rotation` and of a helix's feed, which no estimator's agreement vouches for."""
+    views = solution.unknowns.nominal
+    orbit = solution.unknowns.orbit
+    remedies = solution.request.remedies
+    rivals = []
+    if rotation and views.cone:
+        turned = views.rotated(np.outer(2 * (orbit.azimuth[0] - orbit.azimuth), orbit.axis), orbit.point)
+        rivals.append(("reversed-rotation", "the direction of rotation reversed", remedies["reversed"], turned))
+    if solution.unknowns.is_helical:
+        climb = (orbit.pivots(views) - solution.unknowns.centre) @ orbit.axis
+        lowered = views.translated(np.outer(-2 * climb, orbit.axis))
+        rivals.append(("reversed-feed", "the table moving the other way", "Negate the helix's pitch.", lowered))
+    for code, change, remedy, other in rivals:
+        sample = _seen_as(solution, other)
+        start = sample.unknowns.zeros()
+        for group in solution.unknowns.groups:  # the answer holds, but for angles that have bent to make up for it
+            if not (group.per_view and KINDS[group.name].is_angle):
+                start[group.span] = solution.consensus.answer.parameters[group.span]
+        yield Interpretation(
+            code,
+            change,
+            remedy,
+            sample,
+            start if solution.consensus.confirmed_by or solution.consensus.is_sound else None,
+        )
+
+
+def other_interpretations(solution: Solution, sampler: Sampler) -> Iterator[Interpretation]:
+    remedies = solution.request.remedies
+    views = solution.unknowns.nominal
+    orbit = solution.unknowns.orbit
+    steps = np.diff(orbit.azimuth)
+    arc = float(np.ptp(orbit.azimuth))
+
+    def with_steps(new: np.ndarray) -> Sample:
+        return _seen_as(
+            solution, views.rotated(np.outer(np.cumsum(np.append(0, new - steps)), orbit.axis), orbit.point)
+        )
+
+    if arc > _ARCS[1] or np.median(np.abs(steps)) > np.radians(30):
+        # Vectors show an angle only up to whole turns, and a step of some degrees can pass one.
+        for turns in (0, -np.sign(np.median(steps)), np.sign(np.median(steps))):
+            new = np.radians(steps + turns * 2 * np.pi)
+            if _ARCS[0] < abs(new.sum()) < _ARCS[1]:
+                text = "the angles read as degrees, but radians are expected"
+                yield Interpretation("angles-in-degrees", text, remedies["degrees"], with_steps(new))
+    for factor, word in ((0.5, "half"), (2, "twice")):
+        # Any views are easier to predict if they are taken to lie closer, so an arc is not halved below a half turn.
+        if (_ARCS[0] if factor > 1 else _HALF_TURN) < factor * arc < _ARCS[1]:
+            # An arc is usually named by a round number, whether or not its last view is taken.
+            degrees = factor * np.degrees(arc)
+            remedy = remedies["arc"].format(arc=90 * round(degrees / 90) if factor * arc > _HALF_TURN else degrees)
+            text = f"an arc {word} as long as the angles give"
+            yield Interpretation("wrong-arc", text, remedy, with_steps(factor * steps))
+    if min(views.rows, views.cols) >= 8 and views.radius is None:
+        text = "the images on their side, so that the axis lies along their other side"
+        for sign in (1, -1)[: 1 + views.cone]:  # a quarter turn is a transposition and a mirror image
+            on_side = _seen_as(solution, views.with_detector(u=views.v, v=sign * views.u))
+            yield Interpretation("images-sideways", text, remedies["sideways"], on_side)
+    for axis, name in ((1, "row"), (2, "column")):
+        if views.shape[axis] == len(views) and sampler.binning == (1, 1):
+            text = f"their view and {name} axes swapped"
+            swapped = _swapped(sampler.read_all(solution.unknowns), axis)
+            yield Interpretation("axes-swapped", text, remedies["swapped"].format(axis=name), swapped)
+
+
+def _seen_as(solution: Solution, views: Views) -> Sample:
+    request = replace(solution.request, views=views, custom=None, names=solution.request.names or ["cor"])
+    return replace(solution.sample, size=1, unknowns=request.unknowns().of_views(solution.sample.chosen))
+
+
+def _swapped(whole: Sample, axis: int) -> Sample:
+    radiographs = whole.radiographs
+    images = radiographs.images
+    values = images.values + (radiographs.air / radiographs.gain).astype(np.float32)[:, None, None]
+    weights = None if images.weights is None else images.weights.swapaxes(0, axis).copy()
+    swapped = normalize(replace(images, values=values.swapaxes(0, axis).copy(), weights=weights))
+    return replace(whole, radiographs=swapped).on_one_rank()

@@ -1,0 +1,108 @@
+"""What a result works out only when it is asked: a coarse volume, its residuals, and all of the views."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from geograd.arrays import Placement, to_host
+from geograd.backends import Backend, run_on
+from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.problem import JointProblem
+from geograd.calibration.joint.solver import fit_volume_alone
+from geograd.calibration.loop import Solution
+from geograd.calibration.sample import Sampler
+from geograd.geometry import Grid
+from geograd.lazy import Deferred
+from geograd.preprocessing.normalization import Radiographs
+from geograd.projector.resampling import affine_map
+from geograd.projector.splines import BASES, to_values
+from geograd.results.findings import Residuals
+from geograd.results.imaging import CoarseVolume, Imaging, KeptViews
+
+_ITERATIONS = 8  # for the volume to adapt to the starting geometry
+_SIZE = 2  # of the sample whose work the coarse volume gets
+
+
+class OnDemand:
+    """It keeps the sample's images and the user's projections, and none of the estimators' own arrays."""
+
+    def __init__(self, solution: Solution, sampler: Sampler, parameters: np.ndarray) -> None:
+        self._request = request = solution.request
+        self._unknowns = solution.unknowns
+        self._parameters = parameters
+        self._sample = sample = replace(solution.sample, size=_SIZE * max(request.effort, 1)).on_one_rank()
+        fit = solution.joint.fit if solution.consensus.answer.method == solution.joint.method else None
+        self._history = [] if fit is None else [loss for level in fit.levels for loss in level.history]
+        # Other ranks' views can be read only while those ranks still serve.
+        is_shared_out = solution.sample.pool.ranks.size > 1
+        self._sampler = sampler if is_shared_out else sampler.on(sample.pool)
+        self.residuals = Deferred(lambda: self._fitted[1])
+        has_all = request.stack.shape == request.views.shape
+        backend = sample.pool.local.backend
+        self.imaging = Imaging(
+            KeptViews(sample.radiographs, sample.chosen),
+            Deferred(self._all_views),
+            Deferred(lambda: self._fitted[0]),
+            Placement.of(backend.asarray(np.zeros(1))),
+            None if request.known is None else to_values(request.known.coefficients, BASES[request.known.degree]),
+            request.stack if sample.radiographs.images.binning > 1 and has_all else None,
+        )
+        if is_shared_out:
+            self.imaging.whole.get()
+
+    def _all_views(self) -> KeptViews:
+        kept = self.imaging.sample
+        every = np.arange(len(self._request.views))
+        if len(kept.numbers) == len(every):
+            return kept
+        try:
+            whole = self._sampler.read_all(self._unknowns).radiographs
+            if _is_same_scan(whole, kept):
+                return KeptViews(whole, every)
+            cause = "have changed"
+        except (ValueError, OSError, RuntimeError) as error:
+            cause = f"cannot be read ({error})"
+        text = f"The projections {cause}, so this has only the {len(kept.numbers)} views that the calibration used"
+        warnings.warn(text, stacklevel=2)
+        return kept
+
+    @cached_property
+    def _fitted(self) -> tuple[CoarseVolume, Residuals]:
+        with threadpool_limits(1, "blas"):
+            return run_on(self._sample.pool.local.backend, self._fit, may_fall_back=True)
+
+    def _fit(self, backend: Backend) -> tuple[CoarseVolume, Residuals]:
+        self._sample.pool.local.backend = backend
+        model = JointModel(self._sample, self._request.degree, self._request.known)
+        fit = fit_volume_alone(model, self._parameters)
+        history = np.array(self._history + fit.levels[-1].history)
+        start = fit.problem.measurement.about(model.unknowns.tangents(self._parameters * model.unknowns.is_pose))
+        before = start.relative(fit.problem.on(start).fit_volume(model.unknowns.zeros(), _ITERATIONS))
+        return self._coarse_volume(fit.problem), Residuals(before, float(history[-1]), history)
+
+    def _coarse_volume(self, problem: JointProblem[Level]) -> CoarseVolume:
+        request = self._request
+        places, scale = self._unknowns.to_volume_frame(self._parameters, np.eye(4, 3))
+        grid = problem.measurement.grid
+        gain = self._sample.radiographs.gain * scale / min(grid.spacing)
+        values = to_values(to_host(problem.volume), BASES[request.degree]) * np.float32(gain)
+        if grid.ndim < request.grid.ndim:  # one slice, which stands for all that the rows see
+            views = request.views
+            height = 4 * float(request.grid.extent[2] + np.abs([views.anchor[:, 2], views.centre[:, 2]]).max())
+            grid = Grid((3, *grid.shape), (*grid.spacing, height), (*grid.centre, request.grid.centre[2]))
+            values = np.repeat(values[None], 3, axis=0)
+        return CoarseVolume(values, grid, affine_map(places))
+
+
+def _is_same_scan(whole: Radiographs, kept: KeptViews) -> bool:
+    """By one view, in the user's unit."""
+    view = int(np.argmin(kept.radiographs.bad_views))
+    then = kept.radiographs.gain * kept.radiographs.images.values[view].astype(float)
+    now = whole.gain * whole.images.values[kept.numbers[view]].astype(float)
+    return bool(np.std(now - then) <= 0.01 * np.std(then))

@@ -1,0 +1,148 @@
+"""Score tests (Rao, 1948): which parameter that is not free do the data pull at?
+
+Each region's gradient gives its share of the Newton step that freeing a parameter would take. Noise pulls every way,
+so the products of different regions' shares add up to the square of the motion that they agree on.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE, agree
+from geograd.calibration.estimate import Gradients
+from geograd.calibration.inference.effect import SIGNIFICANT, Effect
+from geograd.calibration.loop import Solution
+from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.request import Request
+from geograd.geometry.misalignments import KINDS
+
+_LOG = logging.getLogger(__name__)
+# From few numbers to many, and whether as a smooth drift. Those left out are near twins of these.
+_SUSPECTS = (
+    ("cor", False),
+    ("detector_roll", False),
+    ("axis_tilt", False),
+    ("detector_yaw", False),
+    ("source_detector_distance", False),
+    ("angle", True),
+    ("detector_shift", True),
+    ("detector_shift", False),
+    ("angle", False),
+    ("object_rotation", False),
+)
+_COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
+_DRIFT_PIECES = 6  # of a drift's spline
+_AS_WELL = 0.7  # of the best explanation's gain
+SHORTFALL = 1.5  # the factor by which a first step may fall short, since the object has followed part of the way
+
+
+@dataclass(frozen=True, eq=False)
+class Suspect:
+    name: str
+    request: Request  # with it freed
+    motion: float  # pixels by which freeing it would move the image
+    would_help: bool = True  # whether that is more than the noise which freeing it would add
+
+    @property
+    def is_harmful(self) -> bool:
+        return SHORTFALL * self.motion > TOLERANCE
+
+
+@dataclass(frozen=True)
+class _Test:
+    """Of one suspect, by one estimator."""
+
+    squared_motion: Effect
+    noise: float  # pixels that freeing it would add
+    gain: float  # in the estimator's objective
+    witness: Gradients
+
+    @property
+    def motion(self) -> float:
+        """Zero unless it is beyond chance."""
+        return float(np.sqrt(self.squared_motion.size)) if self.squared_motion.exceeds() else 0.0
+
+    def allows(self, motion: float) -> bool:
+        """Whether another estimator could find this much, without this one seeing more than it does."""
+        most = 3 * self.motion or SHORTFALL * np.sqrt(SIGNIFICANT * self.squared_motion.error)
+        return motion <= most or not self.witness.can_refute
+
+
+def find_unfreed(solution: Solution, objective: Objective, names: Collection[str] = KINDS) -> Suspect | None:
+    """The explanation with the fewest numbers that does as well as any. `objective` is about the answer."""
+    suspects = [(name, request) for name, request in _suspects(solution) if name in names]
+    wider = [request.unknowns() for _, request in suspects]
+    answer = solution.consensus.answer
+    joint = solution.joint
+    others = [each for each in solution.consensus.estimates if each.method != solution.autofocus.method]
+    others = [each for each in others if each.gradients and (each.method == answer.method or agree(answer, each))]
+    witnesses = [each.gradients for each in others] + [
+        objective.gradients if np.isfinite(objective.view_error) else None
+    ]
+    table = [_tests(witness, solution.unknowns, wider) for witness in witnesses if witness]
+    # A volume is fitted only if autofocus has found something, or could have missed it.
+    claimed = max(map(_credible_motion, zip(*table, strict=True)), default=0) if objective.is_in_focus else TOLERANCE
+    sample = replace(solution.sample, size=1)
+    if all(each.method != joint.method for each in others) and claimed > max(NEGLIGIBLE, joint.outlook(sample)):
+        table.append(_tests(joint.gradients_at(sample, answer.parameters), solution.unknowns, wider))
+
+    by_suspect = list(zip(*table, strict=True))
+    for (name, _), tests in zip(suspects, by_suspect, strict=False):
+        _LOG.debug("%s: %s", name, [(round(test.motion, 2), round(test.noise, 2), round(test.gain)) for test in tests])
+    found = [number for number, tests in enumerate(by_suspect) if _credible_motion(tests) > NEGLIGIBLE]
+    best_gains = [max((row[number].gain for number in found), default=0) for row in table]
+    for number in found:
+        tests = by_suspect[number]
+        if any(test.motion and test.gain >= _AS_WELL * best for test, best in zip(tests, best_gains, strict=True)):
+            return Suspect(*suspects[number], _credible_motion(tests), any(test.motion > test.noise for test in tests))
+    return None
+
+
+def _credible_motion(tests: tuple[_Test, ...]) -> float:
+    """Hardening, scatter and outlines pull at the geometry too, but each at one estimator.
+
+    So a motion counts only if no estimator rules it out, and either two see it or it is beyond the one's bias.
+    """
+    seen = [test for test in tests if test.motion]
+    claims = [test.motion for test in seen if len(seen) > 1 or test.motion > test.witness.bias]
+    return max((motion for motion in claims if all(test.allows(motion) for test in tests)), default=0.0)
+
+
+def _suspects(solution: Solution) -> Iterator[tuple[str, Request]]:
+    request = solution.request
+    for name, is_drift in _SUSPECTS:
+        kind = KINDS[name]
+        is_free = name in request.names and (is_drift or name not in request.smooth)
+        is_possible = (request.views.cone or not kind.needs_source) and (kind.in_plane or not solution.unknowns.planar)
+        if is_possible and not is_free and _COVERED_BY.get(name) not in request.names:
+            yield name, request.freeing(name, len(request.views) / _DRIFT_PIECES if is_drift else None)
+
+
+def _tests(witness: Gradients, scan: Unknowns, suspects: list[Unknowns]) -> list[_Test]:
+    """`scan` has the free unknowns of all views, and each suspect has those with one more parameter."""
+    free = witness.sample.unknowns
+    own_steps = witness.expand(free, witness.parameters).steps(free.prior_width())
+    tests = []
+    for whole in suspects:
+        wider = whole.of_views(witness.sample.chosen)
+        parameters = whole.adopt(scan, witness.parameters)
+        expansion = witness.expand(wider, parameters)
+        shares = expansion.steps(wider.prior_width())
+        # What the free unknowns would do by themselves is no effect of the suspect.
+        shares -= [np.append(whole.adopt(scan, step[: free.size]), step[free.size :]) for step in own_steps]
+        gain = Effect.shared_square(shares @ (expansion.hessian @ shares.T)).size
+        force = expansion.hessian @ shares.sum(axis=0)
+        shares = shares[:, : wider.size]
+        motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views), witness.spread)
+        # An object can take up most of an error that is smooth in the angle, and so hide its size.
+        if witness.follow and wider.size == free.size + 1 and Effect.shared_square(motion.products(shares)).exceeds():
+            shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
+        noise = motion.rms(shares - shares.mean(axis=0))
+        tests.append(_Test(Effect.shared_square(motion.products(shares)), noise, gain, witness))
+    return tests

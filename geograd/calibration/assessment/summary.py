@@ -1,0 +1,117 @@
+"""From a solution to named values, standard errors and warnings."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from geograd.calibration.assessment import diagnosis
+from geograd.calibration.assessment.on_demand import OnDemand
+from geograd.calibration.assessment.sharpness_tests import objective_at, verdict_of
+from geograd.calibration.assessment.unchanged import undo_unsupported
+from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.inference.errors import standard_errors
+from geograd.calibration.loop import Solution
+from geograd.calibration.parameters.motion import least_motion, unseen_variance
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.request import Request
+from geograd.calibration.sample import Sampler
+from geograd.geometry.misalignments import KINDS
+from geograd.results.record import ScanRecord
+
+_UNDETERMINED = 1.0  # pixels: a standard error
+
+
+def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
+    request = solution.request
+    unknowns = solution.sample.unknowns
+    consensus = solution.consensus
+    answer = consensus.answer
+    objective = None if request.known else objective_at(solution, answer.parameters)
+
+    parameters = least_motion(unknowns, answer.parameters, unknowns.prior_width())
+    errors = standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric)
+    unseen_angles = _unseen_angles(solution, objective)
+    outcome = undo_unsupported(unknowns, parameters, errors, unseen_angles)
+    errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
+    vague = [label for label, members, _ in unknowns.components() if np.median(errors[members]) > _UNDETERMINED]
+    undetermined = list(dict.fromkeys(vague + unseen_angles))
+    verdict = objective and verdict_of(objective_at(solution, outcome.parameters) if outcome.unchanged else objective)
+
+    left_out = _left_out(solution)
+    warnings = list(diagnosis.about_data(solution))
+    if objective and (cause := diagnosis.about_input(solution, sampler, objective)) is not None:
+        warnings.append(cause)
+    else:
+        warnings += diagnosis.about_known_volume(solution) if request.known else ()
+        warnings += diagnosis.about_accuracy(solution, objective, outcome.parameters)
+        warnings += diagnosis.about_axis(solution, outcome.parameters)
+        warnings += diagnosis.about_views(left_out)
+        warnings += diagnosis.about_convergence(solution)
+        warnings += diagnosis.about_undetermined(solution, undetermined)
+    warnings += diagnosis.about_plane(solution)
+
+    on_demand = OnDemand(solution, sampler, outcome.parameters)
+    return ScanRecord(
+        *_named(request, solution.unknowns, outcome.parameters, errors),
+        _residuals=on_demand.residuals,
+        warnings=tuple(warnings),
+        method=answer.method,
+        confirmed_by=consensus.confirmed_by,
+        verdict=verdict,
+        unchanged=outcome.unchanged,
+        views=solution.unknowns.views(outcome.parameters).checked("the calibrated geometry"),
+        nominal=request.views,
+        grid=request.grid,
+        left_out=left_out,
+        device=solution.sample.pool.local.backend.name,
+        imaging=on_demand.imaging,
+    )
+
+
+def _unseen_angles(solution: Solution, objective: Objective | None) -> list[str]:
+    """The free per-view angles, if stretching them blurs nothing and the views hardly differ."""
+    fit = solution.joint.fit
+    if objective is None or objective.contrast.exceeds() or fit is None or not fit.views_are_alike:
+        return []
+    return [label for label, _, _ in solution.unknowns.components() if label in ("angle", "object_rotation z")]
+
+
+def _left_out(solution: Solution) -> tuple[int, ...]:
+    sample = solution.sample
+    left_out = sample.chosen[sample.radiographs.bad_views]
+    answer = solution.consensus.answer
+    if answer.method == solution.joint.method and solution.joint.fit is not None:
+        left_out = np.union1d(left_out, answer.sample.chosen[solution.joint.fit.distrusted_views])
+    return tuple(left_out.tolist())
+
+
+def _named(
+    request: Request, unknowns: Unknowns, parameters: np.ndarray, errors: np.ndarray
+) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
+    """Values, errors and units by name, without the axes that a parameter does not have."""
+    all_values = unknowns.values(parameters)
+    all_errors = unknowns.values(errors)
+    values: dict[str, Any] = {}
+    standard: dict[str, Any] = {}
+    for name in request.names:
+        kind = KINDS[name]
+        shape = (len(request.views), len(kind.components))
+        value = all_values.get(name, np.zeros(shape))
+        error = all_errors.get(name, np.zeros(shape))
+        if unknowns.planar:
+            error[:, np.setdiff1d(range(shape[1]), kind.in_plane)] = math.inf
+        columns = kind.components_in(request.grid.ndim)
+        index = slice(None) if kind.per_view else 0, columns if len(columns) > 1 else columns[0]
+        values[name], standard[name] = (
+            part[index] if part[index].ndim else float(part[index]) for part in (value, error)
+        )
+    units = {name: "rad" if KINDS[name].is_angle else "length" for name in request.names}
+    if request.custom is not None:
+        name = request.custom.name
+        values[name] = unknowns.custom_values(parameters)
+        standard[name] = (errors[unknowns.custom_span] * unknowns.custom_scale).reshape(values[name].shape)
+        units[name] = request.custom.unit
+    return values, standard, units

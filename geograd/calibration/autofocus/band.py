@@ -1,0 +1,185 @@
+"""One band of the views' detail, which stays on the ranks that read them, and its backprojection onto points."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from geograd.arrays import Array, like, to_host
+from geograd.backends import arguments, require_memory
+from geograd.calibration.resources import Resources
+from geograd.distributed import Pool
+from geograd.geometry import Views
+from geograd.preprocessing.detail import band_of_detail, fine_part
+from geograd.preprocessing.reading import Images, batches, read_binned
+
+POWERS = 4
+_BORDER = ((1, 2), (1, 4))  # zeros before and after the rows and the columns, which kernels/focus.h needs
+_MOST_FLATTENING = 1.5  # times a curved detector's width that its tangent plane keeps: a fan of 110°
+_keys = itertools.count()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Which pixels a band is made from: the kept images binned further, or a window of the scan read anew."""
+
+    binning: tuple[int, int]
+    window: tuple[slice, slice] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    binning: int  # the detector's own pixels per pixel, across the axis
+    layout: Images  # of no views; it places the pixels on the detector
+    flat_cols: int  # more than the layout's, where a curved detector was flattened
+    pool: Pool[Resources]
+    key: object
+    directions: np.ndarray  # of the ramp filter in each view
+
+    @classmethod
+    def filter(
+        cls,
+        pool: Pool[Resources],
+        source: Source,
+        binning: int,
+        views: Views,
+        directions: np.ndarray,
+        usable: np.ndarray,
+    ) -> Band:
+        """`directions` are those of the ramp filter, and `usable` masks the views."""
+        key = next(_keys)
+        layouts, totals, counts = zip(*pool.broadcast(_load, key, source, usable), strict=True)
+        halves = np.sum(totals, axis=0) / np.maximum(np.sum(counts, axis=0), 1)[:, None, None]
+        cols = len(layouts[0].cols)
+        if views.radius is not None:
+            fan = min(float(np.median(views.pitch[:, 0] / views.radius)) * views.cols / 2, 1.5)
+            cols = round(cols * min(np.tan(fan) / fan, _MOST_FLATTENING))
+        band = cls(binning, layouts[0], cols, pool, key, directions)
+        pool.broadcast(_filter, key, _fixed_pattern(halves), directions, usable, views, band.detector(views))
+        return band
+
+    def detector(self, views: Views) -> Views:
+        """`views` with this band's pixels, on a flat detector."""
+        return replace(self.layout.detector(views), cols=self.flat_cols, radius=None)
+
+    def matrices(self, views: Views) -> np.ndarray:
+        """(views, 3, 4) maps from a point to its place in the bordered images."""
+        detector = self.detector(views)
+        matrices = detector.matrices()
+        for row, count in enumerate((detector.cols, detector.rows)):
+            # A single line of pixels stands for all that the detector sees along that side.
+            matrices[:, row] = matrices[:, row] * (count > 1) + ((count - 1) / 2 + 1) * matrices[:, 2]
+        return matrices
+
+    def hold(self, array: np.ndarray) -> Array:
+        """Points and sums stay on the device, unless they must pass between ranks."""
+        return self.pool.local.backend.asarray(array) if self.pool.ranks.size == 1 else array
+
+    def power_sums(self, points: Array, matrices: np.ndarray) -> Array:
+        """(POWERS, n) sums over views of the powers of the detail at (3, n) points, kept where those are."""
+        first, *rest = self.pool.broadcast(_power_sums, self.key, points, matrices)
+        return sum(rest, first)
+
+    def gradient(self, points: Array, matrices: np.ndarray, cotangent: Array, ends: Sequence[int]) -> np.ndarray:
+        """(views, runs, 3, 4) derivatives of <cotangent, power_sums> in the matrices, for runs of points."""
+        parts = self.pool.broadcast(_gradient, self.key, points, matrices, cotangent, ends)
+        return np.concatenate(parts).reshape(len(matrices), -1, 3, 4)
+
+
+def _fixed_pattern(halves: np.ndarray) -> np.ndarray:
+    """The fine part of the mean view, as far as the means of two halves of the views agree on it."""
+    first, second = fine_part(halves)
+    mean = (first + second) / 2
+    return (mean * np.clip(np.sum(first * second) / max(np.sum(mean * mean), 1e-300), 0, 1)).astype(np.float32)
+
+
+# The rest runs on every rank, for its own views.
+
+
+def _load(local: Resources, key: object, source: Source, usable: np.ndarray) -> tuple[Images, np.ndarray, np.ndarray]:
+    """Returns the layout, and the sums and counts of the earlier and the later half of the scan's views."""
+    if source.window is None:
+        images = local.images.binned(source.binning)
+    else:
+        images = read_binned(replace(local.reader, window=source.window), local.faults, source.binning, local.threads)
+    local.cache[key] = images
+    later = np.arange(len(usable)) >= len(usable) / 2
+    members = (np.stack([~later, later]) & usable)[:, local.views].astype(np.float32)
+    totals = np.tensordot(members, images.values, 1).astype(np.float64)
+    return replace(images, values=images.values[:0].copy(), weights=None), totals, members.sum(axis=1)
+
+
+def _filter(
+    local: Resources,
+    key: object,
+    pattern: np.ndarray,
+    directions: np.ndarray,
+    usable: np.ndarray,
+    views: Views,
+    flat: Views,
+) -> None:
+    images: Images = local.cache.pop(key)
+    (top, bottom), (left, right) = _BORDER
+    filtered = np.zeros((len(images.values), flat.rows + top + bottom, flat.cols + left + right), np.float32)
+    numbers = np.arange(len(usable))[local.views]
+    # Values of this size give sums of about one.
+    gains = (usable / np.sqrt(usable.sum())).astype(np.float32)[:, None, None]
+
+    def work(batch: slice) -> None:
+        own = numbers[batch]
+        values = images.values[batch] - pattern
+        values -= values.mean(axis=(1, 2), keepdims=True)
+        values /= np.maximum(np.abs(values).max(axis=(1, 2), keepdims=True), np.float32(1e-35))
+        weights = None if images.weights is None else images.weights[batch]
+        if weights is not None:
+            weights = weights / np.maximum(weights.max(axis=(1, 2), keepdims=True), np.float32(1e-35))
+        detail = band_of_detail(values, weights, directions[own]) * gains[own]
+        if views.radius is not None:
+            detail = _flattened(detail, images, views[own], flat[own])
+        filtered[batch, top:-bottom, left:-right] = detail
+
+    with ThreadPoolExecutor(local.threads) as threads:
+        list(threads.map(work, batches(images.values.shape)))
+    if local.backend.name != "cpu":
+        require_memory(local.backend, filtered.nbytes, "a band of the projections' detail")
+    local.cache[key] = local.backend.asarray(filtered)
+
+
+def _flattened(detail: np.ndarray, images: Images, curved: Views, flat: Views) -> np.ndarray:
+    intercepts, directions = flat.rays()
+    places = curved.locate((intercepts + directions).reshape(len(flat), -1, 3))
+    indices = [
+        np.interp(places[..., axis], line, np.arange(len(line)), -9, -9) if len(line) > 1 else 0 * places[..., axis]
+        for axis, line in ((1, images.rows), (0, images.cols))
+    ]
+    resampled = [map_coordinates(image, [rows, cols]) for image, rows, cols in zip(detail, *indices, strict=True)]
+    return np.reshape(resampled, flat.shape)
+
+
+def _launch(local: Resources, kernel: str, key: object, points: Array, matrices: np.ndarray, *rest: object) -> None:
+    backend = local.backend
+    images = local.cache[key]
+    geometry = backend.asarray(matrices[local.views]), arguments.detector(images.shape, cone=False)
+    backend.launch(kernel, 2, 0, backend.asarray(points), np.int64(points.shape[1]), *geometry, images, *rest)
+
+
+def _power_sums(local: Resources, key: object, points: Array, matrices: np.ndarray) -> Array:
+    sums = local.backend.xp.empty((POWERS, points.shape[1]), np.float32)
+    _launch(local, "power_sums", key, points, matrices, sums)
+    return like(sums, points)
+
+
+def _gradient(
+    local: Resources, key: object, points: Array, matrices: np.ndarray, cotangent: Array, ends: Sequence[int]
+) -> np.ndarray:
+    backend = local.backend
+    gradient = backend.xp.zeros((len(ends), len(matrices[local.views]), 12), np.float64)
+    for run, (start, stop) in enumerate(itertools.pairwise([0, *ends])):
+        own = backend.asarray(cotangent[:, start:stop])
+        _launch(local, "power_sums_gradient", key, points[:, start:stop], matrices, own, gradient[run])
+    return to_host(gradient).swapaxes(0, 1)

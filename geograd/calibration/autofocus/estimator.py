@@ -1,0 +1,109 @@
+"""Maximizing sharpness, in the band of detail that places a view best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from geograd.calibration.autofocus.ascent import ascend, prior_width
+from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.objective import IN_FOCUS, Objective
+from geograd.calibration.autofocus.view_matching import match_views, move_views
+from geograd.calibration.estimate import Estimate
+from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.sample import Sample
+
+_MOST_ROUNDS = 3
+_WORSE = 1.25  # a ratio of errors beyond their own noise
+_STILL_GAINING = 1.7  # a band that is not this much more precise than the one above has no better one below
+_CANCELLING = 0.45  # of a view's variance over the regions; the rest is noise
+_LOST = 3.0  # a band's pixels: the nearest false match lies about this far off
+
+
+class Autofocus:
+    method = "autofocus"
+
+    def __init__(self) -> None:
+        self.objective: Objective | None = None  # at the last estimate
+        self._is_gaining = False  # whether a finer band than that one may be better still
+
+    def outlook(self, sample: Sample) -> float:
+        return 0.0
+
+    def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
+        model = AutofocusModel(sample)
+        last = self.objective
+        if last is None or not last.is_near(start):
+            objective, self._is_gaining = _from_coarse_bands(model, start)
+        else:
+            around = np.median(last.probe.rois.centres, axis=0)
+            objective = Objective.near(model, last.binning, last.parameters, around)
+            while self._is_gaining and objective.binning > 1:
+                coarser = (_climb(objective) or objective) if objective.binning < last.binning else objective
+                finer = Objective.near(model, coarser.binning // 2, coarser.parameters, around)
+                self._is_gaining = coarser.view_error > _STILL_GAINING * finer.view_error
+                objective = _most_precise([coarser, finer])
+        if np.isinf(objective.view_error) or (climbed := _climb(objective)) is None:
+            return None
+        self.objective, is_lost = _with_views_matched(climbed)
+        parameters = self.objective.parameters
+        gradients = self.objective.gradients
+        deviations = gradients.expand(sample.unknowns, parameters).deviations(prior_width(self.objective, parameters))
+        # Two features on one ray pull a view opposite ways, which cancels as far as the ROIs hold both.
+        is_per_view = sample.unknowns.mask(*sample.unknowns.per_view_sets())
+        deviations[:REGIONS] *= np.sqrt(1 - _CANCELLING * self.objective.probe.share * is_per_view)
+        deviations = np.vstack([deviations, sample.unknowns.from_views(_LOST * self.objective.binning * is_lost)])
+        return Estimate(self.method, "sharpness", self.objective.is_in_focus, sample, parameters, deviations, gradients)
+
+
+def _most_precise(objectives: Iterable[Objective]) -> Objective:
+    return min(objectives, key=lambda objective: objective.view_error)
+
+
+def _from_coarse_bands(model: AutofocusModel, start: np.ndarray) -> tuple[Objective, bool]:
+    """The best band, and whether it gains much on the one above. It is entered from that one, for its wider reach."""
+    objectives = {binning: Objective.near(model, binning, start) for binning in model.coarse_binnings}
+    for binning in model.binnings[len(objectives) :]:
+        if all(np.isinf(each.view_error) for each in objectives.values()):
+            objectives[binning] = Objective.near(model, binning, start)
+    best = _most_precise(objectives.values())
+    wider = objectives.get(2 * best.binning)
+    if wider is not None and np.isfinite(wider.view_error) and not best.contrast.exceeds(2 * IN_FOCUS):
+        # An outline can mislead a coarse band, so its result must prove itself in the better one.
+        best = _most_precise([best, Objective.near(model, best.binning, ascend(wider))])
+    while best.binning // 2 in model.coarse_binnings and np.isfinite(best.view_error):
+        wider = _climb(best) or best
+        best = _most_precise([wider, Objective.near(model, best.binning // 2, wider.parameters)])
+        if best is wider:
+            break
+    return best, wider is None or wider.view_error > _STILL_GAINING * best.view_error
+
+
+def _climb(objective: Objective) -> Objective | None:
+    """The objective at its maximum. None if all that can be gained is a folded outline."""
+    model = objective.model
+    reached = None
+    for _ in range(_MOST_ROUNDS):
+        moved = ascend(objective)
+        is_near = objective.is_near(moved)
+        there = replace(objective, parameters=moved) if is_near else Objective.near(model, objective.binning, moved)
+        # Where an outline folds into cusps, the score rises, but the views hold one another less firmly.
+        if not there.view_error < (np.inf if is_near else _WORSE * objective.view_error):
+            break
+        reached = objective = there
+        if is_near:
+            break
+    return reached
+
+
+def _with_views_matched(objective: Objective) -> tuple[Objective, np.ndarray]:
+    """After moving the views that sit on the wrong grains; and which views still match nothing."""
+    for remaining in range(_MOST_ROUNDS, -1, -1):
+        matches = match_views(objective)
+        moved = move_views(objective.model.unknowns, objective.parameters, matches.shifts) if remaining else None
+        if moved is None or (better := _climb(replace(objective, parameters=moved))) is None:
+            break
+        objective = better
+    return objective, matches.is_lost

@@ -1,0 +1,151 @@
+"""The sharpness of one band near one geometry: how firmly it holds the views, and how it compares geometries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geometry
+from geograd.calibration.estimate import Gradients
+from geograd.calibration.inference.effect import REGIONS, Effect, regions
+from geograd.calibration.inference.landmarks import Landmarks
+from geograd.geometry import Views
+
+IN_FOCUS = 0.25  # of the sharpness, lost to the control geometry. Neither noise nor an outline alone loses as much
+_OUTLINE_BIAS = 0.25  # of a band's pixel, by which an outline can pull where there is no other detail
+_TEST_SHIFT = 0.2  # of a band's pixel, which hardly blurs the other views
+_NEAR = 0.5  # of a band's pixel
+_LANDMARKS = 4 * REGIONS  # groups of ROIs, small enough for a bent object to move each as a whole
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A band, with the ROIs and the measure that suit it near `parameters`."""
+
+    model: AutofocusModel
+    probe: Probe
+    measure: Measure
+    parameters: np.ndarray
+
+    @classmethod
+    def near(
+        cls, model: AutofocusModel, binning: int, parameters: np.ndarray, around: np.ndarray | None = None
+    ) -> Objective:
+        """`around` is where the sample is expected, for a band that must be cropped."""
+        views = model.views(parameters)
+        probe = model.survey(model.band(binning, views, around), views, model.roi_count)
+        return cls(model, probe, Measure.suited_to(probe.moments(views)), parameters)
+
+    @property
+    def binning(self) -> int:
+        return self.probe.band.binning
+
+    @cached_property
+    def views(self) -> Views:
+        return self.model.views(self.parameters)
+
+    @cached_property
+    def contrast(self) -> Effect:
+        """The gain over the control geometry."""
+        return self.gain_over(control_geometry(self.views, self.model.unknowns.orbit, self.probe.band))
+
+    def is_near(self, parameters: np.ndarray) -> bool:
+        """Whether its ROIs and measure suit that geometry too."""
+        return self.model.sample.motion(self.parameters).rms(parameters - self.parameters) < _NEAR * self.binning
+
+    def scores(self, views: Views) -> np.ndarray:
+        """Of each ROI."""
+        return self.measure.scores(self.probe.moments(views))
+
+    def gain_over(self, views: Views) -> Effect:
+        """The share of the sharpness that another geometry would lose. It must have the object in the same place."""
+        return Effect.mean((self._own_scores - self.scores(views)) / max(self._own_scores.mean(), 1e-9))
+
+    @cached_property
+    def curvature(self) -> float:
+        """Of the score, per square pixel by which all views move across the axis."""
+        return float(self._sideways[1].sum()) / self.binning**2
+
+    @cached_property
+    def view_error(self) -> float:
+        """Pixels by which the gradient's noise moves one view across the axis. Infinite if nothing is in focus."""
+        gradients, curvatures = (part[self.model.usable] for part in self._sideways)
+        by_view = curvatures.sum(axis=1)
+        if gradients.shape[1] < 2 or not Effect.mean(by_view).exceeds():
+            return np.inf
+        # A view that is out of place pulls at each region as firmly as the region holds it.
+        noise = gradients - np.outer(gradients.sum(axis=1), curvatures.sum(axis=0) / by_view.sum())
+        return float(self.binning * np.sqrt(np.mean(np.sum(noise**2, axis=1))) / by_view.mean())
+
+    @property
+    def is_in_focus(self) -> bool:
+        return self.contrast.exceeds(IN_FOCUS)
+
+    @cached_property
+    def gradients(self) -> Gradients:
+        landmarks = self._landmarks()
+        sample = self.model.sample
+        # In a helix it also pulls towards whatever keeps each point in more of the views.
+        bias = self.binning * (1 if sample.unknowns.is_helical else 0 if self.is_in_focus else _OUTLINE_BIAS)
+        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, bias, True, landmarks.spread)
+
+    def _landmarks(self) -> Landmarks:
+        """The ROIs in groups, with the score scaled to a log-likelihood."""
+        gradients, measured = self._derivatives
+        count, groups, _ = gradients.shape
+        # An edge holds only the views that graze it, so the Hessians are smoothed over few angles.
+        order = np.argsort(self.model.unknowns.orbit.azimuth)
+        smoothed = uniform_filter1d(measured[order], 2 * max(count // REGIONS // 2, 2), axis=0)[np.argsort(order)]
+        sizes, axes = np.linalg.eigh((smoothed + smoothed.swapaxes(2, 3)) / 2)
+        sizes = np.maximum(sizes, 0) * self.model.usable[:, None, None]
+        sizes *= max(np.trace(measured, axis1=2, axis2=3).sum(), 0) / max(sizes.sum(), 1e-300)
+        hessians = (axes * sizes[:, :, None]) @ axes.swapaxes(2, 3)
+        scale = np.count_nonzero(self.model.usable) / (self.curvature * self.view_error**2)
+        rois = self.probe.rois
+        ends = np.arange(1, groups) * len(rois) // groups
+        positions = np.array([part.mean(axis=0) for part in np.split(rois.centres, ends)])
+        views, sighted = np.indices((count, groups)).reshape(2, -1)
+        derivatives = scale * gradients.reshape(-1, 2), scale * hessians.reshape(-1, 2, 2)
+        return Landmarks(positions, regions(groups), views, sighted, *derivatives, self.probe.band.detector)
+
+    @cached_property
+    def _own_scores(self) -> np.ndarray:
+        return self.scores(self.views)
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of minus the score, in each view's shift and by group of ROIs: (views, groups, 2), and (views, groups, 2, 2).
+
+        The second ones come from shifting all views at random, and seeing how firmly each is pulled back.
+        """
+        matrices = self.probe.matrices(self.views)
+        depths = matrices[:, 2]
+
+        def gradients(shifts: np.ndarray) -> np.ndarray:
+            shifted = matrices.copy()
+            shifted[:, :2] += shifts[:, :, None] * depths[:, None]
+            gradient = self.measure.with_gradient(self.probe, shifted, min(_LANDMARKS, len(self.probe.rois)))[1]
+            return -np.einsum("vgij,vj->vgi", gradient[:, :, :2], depths)
+
+        band = self.probe.band
+        has_room = np.array([band.flat_cols, len(band.layout.rows)]) > 1
+        # Neighbouring views take the two diagonals in turn, so that any few of them show both directions.
+        diagonals = (-1.0) ** np.outer(np.argsort(np.argsort(self.model.unknowns.orbit.azimuth)), (0, 1))
+        signs = np.random.default_rng(0).choice([-1, 1], (len(matrices), 1)) * diagonals * has_room
+        shift = _TEST_SHIFT / np.sqrt(has_room.sum())
+        here = gradients(0 * signs) * has_room
+        return here, np.einsum("vgi,vj->vgij", gradients(shift * signs) * has_room - here, signs / shift)
+
+    @cached_property
+    def _sideways(self) -> tuple[np.ndarray, np.ndarray]:
+        """(views, regions) first and second derivatives in a shift across the axis."""
+        gradients, hessians = self._derivatives
+        directions = self.probe.band.directions
+        groups = regions(gradients.shape[1])
+        members = groups[:, None] == np.unique(groups)
+        first = np.einsum("vgi,vi->vg", gradients, directions)
+        return first @ members, np.einsum("vgij,vi,vj->vg", hessians, directions, directions) @ members

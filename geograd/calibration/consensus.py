@@ -1,0 +1,69 @@
+"""Weighing the estimates against one another.
+
+Estimators that rest on different assumptions fail in different ways, so their agreement is the verdict, and
+their distance is the bias in the error bar.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.calibration.estimate import Estimate
+from geograd.calibration.inference.effect import SIGNIFICANT
+
+TOLERANCE = 0.5  # pixels: a geometry that may be further off than this is not reliable
+NEGLIGIBLE = 0.1  # pixels that nobody could see in a reconstruction
+
+
+@dataclass(frozen=True, eq=False)
+class Consensus:
+    answer: Estimate  # the most precise one, drawn towards those that agree with it and widened by those that do not
+    confirmed_by: tuple[str, ...]  # the methods that agree with it, and rest on other assumptions
+    estimates: tuple[Estimate, ...]
+
+    @classmethod
+    def of(cls, estimates: Collection[Estimate]) -> Consensus:
+        """An estimate is passed over if a sound one contradicts it, unless it is sound itself or has a witness."""
+        counted = [
+            each
+            for each in estimates
+            if each.is_sound
+            or any(confirms(each, other) for other in estimates)
+            or all(agree(each, other) for other in estimates if other.is_sound)
+        ]
+        # Those that share an assumption share errors too, so only the best of them has a say.
+        ranked = {each.assumption: each for each in sorted(counted, key=lambda each: -each.error)}
+        best, *others = sorted(ranked.values(), key=lambda each: each.error)
+        total = sum(each.error**-2 for each in ranked.values())
+        # How far each would draw a mean weighted by precision. Those that disagree draw only the error bar.
+        draws = {other: (other.parameters - best.parameters) * other.error**-2 / total for other in others}
+        parameters = best.parameters + sum(draws[other] for other in others if agree(best, other))
+        answer = replace(best, parameters=parameters, deviations=np.vstack([best.deviations, *draws.values()]))
+        return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the data are seen to meet the assumption of an estimator that gives this geometry."""
+        return self.answer.is_sound or any(each.is_sound and _vouches(each, self.answer) for each in self.estimates)
+
+    def could_gain_from(self, outlook: float) -> bool:
+        """From an estimate with this error: in precision, or else as a witness."""
+        return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
+
+
+def agree(one: Estimate, other: Estimate) -> bool:
+    """Whether two are as close as their errors allow."""
+    return one.distance(other.parameters) < max(SIGNIFICANT * np.hypot(one.error, other.error), NEGLIGIBLE)
+
+
+def confirms(one: Estimate, other: Estimate) -> bool:
+    return one.assumption != other.assumption and _vouches(one, other)
+
+
+def _vouches(one: Estimate, other: Estimate) -> bool:
+    """Whether they agree, and are precise enough for that to mean something."""
+    doubt = max(one.distance(other.parameters), np.hypot(one.error, other.error))
+    return agree(one, other) and doubt < TOLERANCE * one.sample.radiographs.images.binning

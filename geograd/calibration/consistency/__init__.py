@@ -1,0 +1,1 @@
+"""Conditions that the views of any object meet: conjugate rays, the mean view's symmetry, and centres of mass."""

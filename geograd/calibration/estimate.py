@@ -1,0 +1,65 @@
+"""What one estimator makes of a sample of the scan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from geograd.calibration.inference.expansion import Expansion
+from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """An estimator's objective about one geometry, ready to be expanded in parameters that were not free."""
+
+    sample: Sample
+    parameters: np.ndarray
+    expand: Callable[[Unknowns, np.ndarray], Expansion]  # takes any unknowns of the sample, and this geometry in them
+    views: np.ndarray  # those of the sample that it rests on
+    bias: float  # pixels of motion that the estimator's own faults can pull by
+    can_refute: bool  # whether it would feel any error that it is precise enough for
+    spread: np.ndarray | None = None  # (3, 3) covariance of the places that it looks at, if it knows them
+    # Where the Hessian holds the object still: the step that a force causes once the object follows.
+    follow: Callable[[Unknowns, np.ndarray, np.ndarray], np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    method: str
+    assumption: str  # estimators that share one fail together
+    is_sound: bool  # whether the data show that assumption to hold
+    sample: Sample
+    parameters: np.ndarray
+    deviations: np.ndarray  # rows whose outer products add up to the covariance
+    gradients: Gradients | None = None
+
+    @cached_property
+    def motion(self) -> Motion:
+        return self.sample.motion(self.parameters, self.gradients and self.gradients.spread)
+
+    @cached_property
+    def error(self) -> float:
+        """The standard error, as RMS motion of the object's image in pixels."""
+        return max(self.motion.rms(self.deviations), 1e-9)
+
+    def distance(self, parameters: np.ndarray) -> float:
+        """From another geometry, likewise."""
+        return self.motion.rms(parameters - self.parameters)
+
+
+class Estimator(Protocol):
+    @property
+    def method(self) -> str: ...
+
+    def outlook(self, sample: Sample) -> float:
+        """The least error that it could reach on this sample, in pixels; zero if only trying can tell."""
+
+    def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
+        """None if it does not apply, or finds nothing new."""

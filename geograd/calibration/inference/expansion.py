@@ -1,0 +1,49 @@
+"""An estimator's objective to second order, region by region.
+
+With the gradients g_r of the regions, the Hessian H and the prior's precision Λ, region r's share of the Newton step is
+
+    s_r = -(H + Λ)⁻¹ g_r.
+
+The shares add up to the step. Their scatter is the sandwich estimate of its covariance, which needs no model of the
+noise (White, Econometrica 48, 1980; by regions, Liang and Zeger, Biometrika 73, 1986).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from geograd.calibration.inference.effect import REGIONS
+from geograd.numerics.linear_algebra import factorize
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Of a negative log-likelihood. After the unknowns come any variables of the estimator's own."""
+
+    gradients: np.ndarray  # (regions, variables)
+    hessian: sparse.csc_array
+
+    def steps(self, width: np.ndarray) -> np.ndarray:
+        """(regions, variables) shares of the Newton step, under a prior of this `width` about where we are."""
+        return -self._solver(width)(self.gradients.T).T
+
+    def step_from(self, parameters: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """The whole step, under a prior about the starting geometry."""
+        return -self._solver(width)(self.gradients.sum(axis=0) + self._padded(parameters / width**2))
+
+    def deviations(self, width: np.ndarray) -> np.ndarray:
+        """Rows whose outer products add up to the covariance of the unknowns: the regions', and draws of the prior."""
+        count = len(self.gradients)
+        scatter = (self.gradients - self.gradients.mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
+        draws = np.random.default_rng(0).choice([-1, 1], (REGIONS, len(width))) / (width * np.sqrt(REGIONS))
+        return self._solver(width)(np.vstack([scatter, self._padded(draws)]).T).T[:, : len(width)]
+
+    def _padded(self, array: np.ndarray) -> np.ndarray:
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, self.hessian.shape[0] - array.shape[-1])])
+
+    def _solver(self, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return factorize(self.hessian, self._padded(width**-2.0) + 1e-10 * self.hessian.diagonal() + 1e-12)

@@ -1,0 +1,121 @@
+"""The joint fit as an estimator, which goes on to a finer level with each larger sample."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from geograd.arrays import like
+from geograd.calibration.estimate import Estimate, Gradients
+from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.inference.expansion import Expansion
+from geograd.calibration.joint.layout import Layout
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.problem import Prior
+from geograd.calibration.joint.solver import JointFit, fit_jointly, fit_volume_alone
+from geograd.calibration.joint.uncertainty import deviations, response
+from geograd.calibration.parameters.motion import axis_step, without_deformation
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.request import KnownVolume
+from geograd.calibration.sample import Sample
+
+_BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
+GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness leaves up to half of this
+_TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
+_CUT_OFF = 4  # times the error. What lies outside the view is guessed, and errs alike in many views
+_GRID_BIAS = 0.05  # of a level's pixel: a smaller pull may be the grid's own error
+_KNOWN_RANGE = 0.35  # of the detector's width, to either side
+
+
+class Joint:
+    method = "joint fit"
+
+    def __init__(self, degree: int, known: KnownVolume | None) -> None:
+        self._degree = degree
+        self._known = known
+        self.fit: JointFit | None = None  # the last one
+
+    def outlook(self, sample: Sample) -> float:
+        unknowns = sample.unknowns
+        layout = JointModel(sample, self._degree, self._known).layout(unknowns.zeros())
+        values_per_view = min(unknowns.pose_span.start / len(unknowns.nominal), 1)
+        return _BEST_ERROR * layout.finest_factor(np.inf) * values_per_view * _doubt(layout)
+
+    def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
+        model = JointModel(sample, self._degree, self._known)
+        earlier = self.fit
+        if earlier is None and self._known is not None:
+            start = _match_known_volume(model)
+        if (fit := fit_jointly(model, start, earlier)) is None:
+            return None
+        self.fit = fit
+        change = fit.parameters - fit.levels[-2].parameters
+        # Noise in the volume poses as detail, which seems to hold the shared unknowns.
+        texture = 1 + min(fit.noise / _TEXTURE, 2) ** 2 * (self._known is None)
+        rows = deviations(fit.problem, fit.linearization, sample.unknowns.per_view_sets(), change, texture)
+        rows *= _doubt(fit.layout)
+        is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE
+        parameters = fit.parameters
+        if self._known is None and sample.unknowns.per_view_sets():  # a coarse grid would rather hold a stretched plate
+            parameters = without_deformation(sample.unknowns, parameters, parameters, exact=True)
+        return Estimate(self.method, "one volume", is_sound, sample, parameters, rows, _gradients(sample, fit))
+
+    def gradients_at(self, sample: Sample, parameters: np.ndarray) -> Gradients:
+        """About another method's geometry, which takes only a fit of the volume."""
+        return _gradients(sample, fit_volume_alone(JointModel(sample, self._degree, self._known), parameters))
+
+
+def _doubt(layout: Layout) -> float:
+    is_whole = layout.known is not None or layout.radiographs.is_whole_across(layout.unknowns.orbit)
+    return 1 if is_whole else _CUT_OFF
+
+
+def _gradients(sample: Sample, fit: JointFit) -> Gradients:
+    views = fit.problem.measurement.sampling.chosen
+    doubt = _doubt(fit.layout)
+    bias = _GRID_BIAS * fit.levels[-1].factor * doubt
+    return Gradients(
+        sample, fit.parameters, partial(_expand, fit), views, bias, doubt == 1, follow=partial(_follow, fit)
+    )
+
+
+def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
+    """With the volume held but for its pose, by tiles of the detector. Steps fall short by what it has taken up."""
+    level = fit.problem.measurement
+    here = fit.linearization
+    jacobian = level.about(unknowns.tangents(parameters)).linearize(fit.problem.volume, unknowns.zeros())[1]
+    weighted = level.weigh(here.residual)
+    side = round(np.sqrt(REGIONS)) if min(weighted.shape[1:]) > 1 else REGIONS
+    rows, cols = (np.arange(count) * side // count for count in weighted.shape[1:])
+    tiles = side * rows[:, None] + cols
+    masks = (like((tiles == tile).astype(np.float32), weighted) for tile in np.unique(tiles))
+    gradients = np.array([jacobian.pull(weighted * mask) for mask in masks])
+    return Expansion(gradients / here.prior.noise, sparse.csc_array(jacobian.hessian() / here.prior.noise))
+
+
+def _follow(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray, force: np.ndarray) -> np.ndarray:
+    problem = fit.problem.on(fit.problem.measurement.about(unknowns.tangents(parameters)))
+    jacobian = problem.measurement.linearize(problem.volume, unknowns.zeros())[1]
+    prior = Prior(parameters, unknowns.prior_width(), fit.linearization.prior.noise)
+    return response(
+        problem,
+        replace(fit.linearization, jacobian=jacobian, hessian=jacobian.hessian(), prior=prior),
+        None,
+        force * prior.noise,
+    )
+
+
+def _match_known_volume(model: JointModel) -> np.ndarray:
+    """The axis's shift under which a known volume explains the data best."""
+    unknowns = model.unknowns
+    per_pixel = axis_step(unknowns)
+    if per_pixel is None:
+        return unknowns.zeros()
+    layout = model.layout(unknowns.zeros())
+    factor = layout.schedule.coarsest_final_factor
+    problem = model.problem(layout, factor, layout.schedule.views(factor, every_view=False), degree=1)
+    steps = int(_KNOWN_RANGE * layout.schedule.width / factor)
+    return min(np.outer(factor * np.arange(-steps, steps + 1), per_pixel), key=lambda each: problem.fit_volume(each, 0))

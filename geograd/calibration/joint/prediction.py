@@ -1,0 +1,67 @@
+"""How well a coarse volume, fitted to most of the views, predicts the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geograd.arrays import like, namespace, to_host
+from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.sample import evenly
+from geograd.numerics.linear_algebra import inner
+from geograd.preprocessing.normalization import pixel_noise
+
+_WIDTH = 20  # pixels of the level
+_ITERATIONS = 10
+_FEWEST_VIEWS = 16  # of which every fourth is held out
+_NOISE_VIEWS = 8  # in which the noise is measured
+_NOISE_IN_PREDICTION = 2  # times a view's own, since the volume brings the other views' noise with it
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Squared sizes, as shares of the held-out views' own."""
+
+    errors: np.ndarray  # of each of those views
+    noise: float
+
+    @property
+    def misfit(self) -> float:
+        """The relative error, less what noise explains, which is no fault of the geometry."""
+        return float(np.sqrt(max(self.errors.sum() - _NOISE_IN_PREDICTION * self.noise, 0)))
+
+    def exceeds(self, limit: float) -> bool:
+        """Or the views are mostly noise. That is known only roughly, so a misfit below it says nothing."""
+        return self.noise > 0.5 or self.misfit**2 > max(limit**2, self.noise)
+
+
+def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
+    """None with too few views."""
+    layout = model.layout(parameters)
+    factor = max(layout.schedule.width / _WIDTH, 1)
+    layout = layout.with_support(factor)
+    chosen = evenly(model.sample.usable, 3 * _WIDTH)
+    if len(chosen) < _FEWEST_VIEWS:
+        return None
+    fitted, held_out = (
+        model.problem(layout, factor, views) for views in (np.delete(chosen, np.s_[1::4]), chosen[1::4])
+    )
+    model.fit_volume(fitted, _ITERATIONS)
+    level = held_out.measurement
+    residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
+    errors = to_host((residual * level.weigh(residual)).sum(axis=(1, 2))) / level.weighting.signal
+    return Prediction(errors.astype(float), noise_share(model, level) ** 2)
+
+
+def noise_share(model: JointModel, level: Level) -> float:
+    """The relative residual that independent noise, as strong as the images show, leaves at this level."""
+    images = model.sample.radiographs.images
+    chosen = level.sampling.chosen
+    sample = images.values[chosen[:: 1 + len(chosen) // _NOISE_VIEWS]]
+    noise = pixel_noise(sample) * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
+    sampling = replace(level.sampling, chosen=np.arange(len(sample)))
+    blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)
+    tiled = namespace(blurred).concatenate([blurred] * -(-len(chosen) // len(sample)))[: len(chosen)]
+    return level.relative(0.5 * inner(tiled, level.weighting.within_views(tiled)))

@@ -1,0 +1,96 @@
+"""How far the residual and the prior could move a joint fit, with the volume free to follow the geometry."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from geograd.arrays import Array, like, to_host
+from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.joint.problem import JointProblem, Linearization, geometry_solver
+from geograd.numerics.linear_algebra import rms
+
+_ITERATIONS = 16
+_SETTLED = 0.9  # of a response, reached three iterations earlier
+_MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are resampled
+_ABSORBED = 1.7  # the residual's variance is short of the noise's by what the fit has taken up
+_PATCH = 4  # pixels, over which the blur makes errors alike
+_DRAWS = 2  # each costs a solve, and the views of a set pool them
+_STILL_TO_COME = {False: 0.1, True: 0.3}  # of the last change between levels, for shared and per-view unknowns
+
+
+def deviations(
+    problem: JointProblem,
+    here: Linearization,
+    sets: Sequence[np.ndarray],
+    level_change: np.ndarray,
+    widening: float = 1,
+) -> np.ndarray:
+    """Rows whose outer products add up to the covariance. `sets` lists the per-view unknowns; `widening` is for the shared."""
+    rng = np.random.default_rng(0)
+    prior = here.prior
+    is_local = np.isin(np.arange(len(level_change)), np.concatenate([[], *sets]))
+    spread = np.where(np.isinf(prior.width), 0, prior.width)
+    for members in sets:  # what the prior pulled in does not show in the values' spread
+        spread[members] = max(rms(prior.parameters[members]), spread[members[0]] / 2)
+    forces = prior.precision * spread * rng.choice([-1, 1], (REGIONS, len(spread)))
+    shared = np.flatnonzero(np.isfinite(prior.width) & ~is_local)
+    exact = shared if len(shared) <= _MOST_EXACT else shared[:0]
+    rows = [np.where(is_local, _STILL_TO_COME[True], _STILL_TO_COME[False])[None] * level_change]
+
+    # The rest of the variance is that with the exact unknowns held.
+    held = replace(prior, width=np.where(np.isin(np.arange(len(spread)), exact), 1e-9, prior.width))
+    alone = geometry_solver(held, here.hessian)
+    if exact.size:
+        influences = [_influences(index, problem, here, forces) for index in exact.tolist()]
+        moves = np.zeros((len(influences[0]), len(spread)))
+        moves[:, exact] = widening * np.transpose(influences)
+        rows.append(moves - alone(here.hessian @ moves.T).T)
+    if len(exact) < len(shared) or sets:
+        count = _DRAWS if len(exact) == len(shared) else REGIONS
+        forces[:, exact] = 0
+        # The prior's direct effect costs no solve, so it is averaged over more draws.
+        draws = [_resample(problem, replace(here, prior=held), force, rng) - alone(force) for force in forces[:count]]
+        rows += [np.array(draws) / np.sqrt(count), alone(forces.T).T / np.sqrt(len(forces))]
+    return np.vstack(rows)
+
+
+def _influences(index: int, problem: JointProblem, here: Linearization, forces: np.ndarray) -> np.ndarray:
+    """How far each view's residual, each tile's of the detector, and each of the prior's `forces` moves one unknown."""
+    history = [0.0]
+    unit = np.eye(1, forces.shape[1], index)[0]
+    change = unit * 0
+    modelled = here.residual * 0
+    for change, modelled in problem.respond(here.jacobian, here.prior, here.hessian, None, unit):  # noqa: B007
+        history.append(change[index])
+        if len(history) > _ITERATIONS or (len(history) > 4 and history[-4] > _SETTLED * history[-1]):
+            break
+    scores = to_host(problem.measurement.weigh(modelled) * here.residual).astype(float)
+    by_view = scores.reshape(len(scores), -1).sum(axis=1)
+    # A fault of the detector is the same in every view. Most of it has been discounted as rings.
+    fixed = scores.sum(axis=0, keepdims=True)
+    by_tile = np.bincount(_patches(fixed.shape).ravel(), fixed.ravel())
+    return np.concatenate([np.sqrt(_ABSORBED) * by_view, by_tile / 3, forces @ change / np.sqrt(len(forces))])
+
+
+def _resample(problem: JointProblem, here: Linearization, force: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The solution's change under the residual with each patch's sign drawn anew, and a `force` from the prior."""
+    patches = _patches(here.residual.shape)
+    signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
+    return response(problem, here, problem.measurement.weigh(here.residual) * like(signs, here.residual), force)
+
+
+def response(problem: JointProblem, here: Linearization, weighted: Array | None, force: np.ndarray) -> np.ndarray:
+    """The solution's change under a `weighted` change of the data and a `force` on the unknowns."""
+    responses = problem.respond(here.jacobian, here.prior, here.hessian, weighted, force)
+    changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]
+    return changes[-1] if changes else force * 0
+
+
+def _patches(shape: tuple[int, ...]) -> np.ndarray:
+    """Numbers the groups of data whose errors count as independent: squares of a view, or single lines."""
+    indices = [np.arange(count) // (_PATCH if axis else 1) for axis, count in enumerate(shape)]
+    return np.ravel_multi_index(np.ix_(*indices), [index[-1] + 1 for index in indices])

@@ -1,0 +1,84 @@
+"""Global methods, for an axis or views that are too far off for the estimators' local steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geograd.calibration.autofocus import axis_search
+from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.ranking import Rating, on_one_scale
+from geograd.calibration.consistency import conjugate_rays
+from geograd.calibration.consistency.centroids import from_centroids
+from geograd.calibration.estimate import Estimate
+from geograd.calibration.parameters.motion import axis_step
+from geograd.calibration.sample import Sample
+from geograd.calibration.tracking.alignment import align_neighbours
+
+_IN_FOCUS = 0.1  # of a typical ROI's score, gained over the control geometry in the finest band
+
+
+def find_start(sample: Sample, given: np.ndarray) -> tuple[np.ndarray, Estimate | None]:
+    """The geometry to start from, and the estimate that a method gave on the way, if any.
+
+    Cheap methods go first, and the search ends once conjugate rays match or detail comes into focus.
+    """
+    unknowns = sample.unknowns
+    is_per_view = bool(unknowns.per_view_sets())
+    per_pixel = axis_step(unknowns)
+    centroids = from_centroids(sample, per_pixel)
+    conjugate = None
+    if per_pixel is not None and not (is_per_view and centroids is not None):
+        conjugate = conjugate_rays.search_axis(sample, per_pixel, centroids)
+    matched = None if conjugate is None else conjugate_rays.CONJUGATE_RAYS.estimate(sample, conjugate)
+    if matched is not None and matched.is_sound:
+        return matched.parameters, matched
+
+    candidates = _Candidates(AutofocusModel(sample))
+    candidates.add(None if is_per_view else conjugate, centroids, is_trusted=True)
+    tracked, aligned = None, []
+    if is_per_view and not candidates.is_in_focus:
+        tracked, aligned = align_neighbours(sample)
+        candidates.add(tracked and tracked.parameters, conjugate, is_trusted=True)
+    candidates.add(given, *aligned)
+    # The search can mistake a folded outline for focus, so it is kept from overruling a condition that holds.
+    best = candidates.best()
+    is_whole = sample.radiographs.is_whole_across(unknowns.orbit)
+    holds = (best.parameters is conjugate and best.finest.exceeds()) or (is_whole and centroids is not None)
+    if per_pixel is not None and (best.parameters is given or not holds):
+        candidates.search_axis(per_pixel)
+    if not is_per_view and not candidates.is_in_focus:
+        tracked = align_neighbours(sample)[0]  # which finds a roll of any size
+        candidates.add(tracked and tracked.parameters)
+    return candidates.best().parameters, tracked
+
+
+class _Candidates:
+    def __init__(self, model: AutofocusModel) -> None:
+        self._model = model
+        self._ratings: list[Rating] = []
+        self._trusted: list[Rating] = []
+
+    def add(self, *starts: np.ndarray | None, is_trusted: bool = False) -> None:
+        ratings = [Rating(self._model, start) for start in starts if start is not None]
+        self._ratings += ratings
+        self._trusted += ratings * is_trusted
+
+    @property
+    def is_in_focus(self) -> bool:
+        return bool(self._ratings) and self.best().finest.exceeds(_IN_FOCUS)
+
+    def best(self) -> Rating:
+        """The first that is trusted and not clearly blurred; else the sharpest, if it is sharp; else the first."""
+        gains = dict(zip(self._ratings, on_one_scale(self._ratings), strict=True))
+        sharpest = max(gains, key=lambda rating: gains[rating].size)
+        standing = next(rating for rating in self._ratings if not (gains[sharpest] - gains[rating]).exceeds())
+        return standing if standing in self._trusted or not gains[sharpest].exceeds() else sharpest
+
+    def search_axis(self, per_pixel: np.ndarray) -> None:
+        base = self.best().parameters
+        for binning in reversed(self._model.coarse_binnings):
+            shift = axis_search.search_axis(self._model, binning, base, per_pixel)
+            self.add(base + shift * per_pixel)
+            # Only the search's own find can end it: a wrong axis turns grains into rings, which the control blurs too.
+            if self._ratings[-1].finest.exceeds(0 if abs(shift) <= binning else _IN_FOCUS):
+                break

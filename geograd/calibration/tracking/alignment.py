@@ -1,0 +1,63 @@
+"""Coarse alignment and patch tracking, where they apply and the unknowns can follow them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from geograd.calibration.estimate import Estimate
+from geograd.calibration.parameters.motion import can_imitate, imitate
+from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.sample import Sample
+from geograd.calibration.tracking.bundle import FEWEST_TRACKS, adjust_bundle
+from geograd.calibration.tracking.coarse_alignment import Sequence, chain_neighbours, chained_views
+from geograd.calibration.tracking.patches import follow_patches, parallax_angle
+from geograd.geometry import Views
+from geograd.geometry.misalignments import misalign
+
+_MEMORIES = (1e3, 4.0)  # views: a chain taken at its word, and one that keeps only the jitter
+_MOST_TRACKED = 250  # views; with more, neighbours are so alike that coarse alignment and autofocus suffice
+_FEWEST_LINES = 24  # along each side, for patches to have room
+_SETTLED_ROLL = np.radians(4)  # which stretches a patch wrongly by less than its noise
+
+
+def align_neighbours(sample: Sample) -> tuple[Estimate | None, list[np.ndarray]]:
+    """The estimate from tracks, if they are sound; and geometries that may serve as starts."""
+    unknowns = sample.unknowns
+    views = unknowns.nominal
+    orbit = unknowns.orbit
+    jitter = np.random.default_rng(0).normal(size=(len(views), 2))
+    can_shift = any(
+        can_imitate(unknowns, views.with_images_shifted(jitter * way)) for way in np.eye(2 - unknowns.planar, 2)
+    )
+    can_drift = can_shift or any(group.per_view and "shift" in group.name for group in unknowns.groups)
+    can_roll = not unknowns.planar and can_imitate(unknowns, _rolled(unknowns, views, 4 / unknowns.shape[0]))
+    is_tracked = (
+        (can_shift or can_roll)
+        and np.ptp(orbit.azimuth) < np.radians(181)
+        and len(views) <= _MOST_TRACKED
+        and min(unknowns.shape) >= _FEWEST_LINES
+    )
+    if not (can_drift or is_tracked) or len(sample.usable) < 3:
+        return None, []
+
+    sequence = Sequence.of(sample.radiographs, orbit, unknowns.planar)
+    for rolls_left in (3, 2, 1, 0):
+        chain = chain_neighbours(sequence, views, orbit)
+        tracks = follow_patches(sequence, chain) if is_tracked else None
+        if tracks is None or not (can_roll and rolls_left):
+            break
+        roll = parallax_angle(tracks, orbit.sideways_on_detector(views)[sequence.numbers])
+        if abs(roll) < _SETTLED_ROLL:
+            break
+        views = _rolled(unknowns, views, -roll)
+
+    aligned = [imitate(unknowns, chained_views(sequence, chain, views, memory))[0] for memory in _MEMORIES]
+    starts = aligned if can_drift else []
+    if tracks is None or tracks.features.max(initial=0) < FEWEST_TRACKS:
+        return None, starts
+    tracked = adjust_bundle(sample, aligned[0], sequence, tracks)
+    return (tracked, starts) if tracked.is_sound else (None, [tracked.parameters, *starts])
+
+
+def _rolled(unknowns: Unknowns, views: Views, angle: float) -> Views:
+    return misalign(views, unknowns.orbit, {"detector_roll": np.full((len(views), 1), angle)})

@@ -1,0 +1,65 @@
+"""Bundle adjustment: the geometry θ and the features' positions X that best explain their tracks.
+
+With q the places at which features were seen and P_v(θ) a view's projection, it minimizes
+
+    Σ_sightings log(1 + |q - P_v(θ) X|² / c²)
+
+by reweighted Gauss-Newton steps (Triggs et al., Bundle Adjustment: A Modern Synthesis, 2000).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from geograd.calibration.estimate import Estimate, Gradients
+from geograd.calibration.inference.effect import REGIONS, regions
+from geograd.calibration.inference.landmarks import Landmarks
+from geograd.calibration.sample import Sample
+from geograd.calibration.tracking.coarse_alignment import Sequence
+from geograd.calibration.tracking.patches import Tracks
+
+FEWEST_TRACKS = 3  # in every view, so that one false match is outvoted
+_LARGEST_MISS = 0.6  # pixels of the images that are tracked; chance matches in noise miss by over one
+_ITERATIONS = 12
+_OUTLYING = 2.0  # times the median miss, at which a sighting has half its weight
+_COMMON_MISS = 0.08  # pixels by which all of a view's tracks err alike, which their scatter cannot show
+
+
+def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tracks: Tracks) -> Estimate:
+    unknowns = sample.unknowns
+    width = unknowns.prior_width()
+    count = int(tracks.features.max()) + 1
+    positions = np.tile(unknowns.centre, (count, 1))
+    no_pull = np.zeros(0), np.zeros(0)
+    sightings = sequence.numbers[tracks.views], tracks.features
+    landmarks = Landmarks(positions, regions(count), *sightings, *no_pull, sequence.layout.detector)
+    for iteration in range(_ITERATIONS + 1):
+        misses = landmarks.places(unknowns.nominal.with_vectors(unknowns.posed(parameters))) - tracks.places
+        distances = np.linalg.norm(misses, axis=1)
+        noise = max(float(np.median(distances)), _COMMON_MISS / 4)
+        weights = 1 / (noise**2 + (distances / _OUTLYING) ** 2) if iteration > 1 else np.ones(len(misses))
+        # A track drifts as a whole, so the regions are made of whole tracks, by where they lie.
+        rank = np.argsort(np.argsort(landmarks.positions @ unknowns.orbit.axis))
+        derivatives = {"gradients": weights[:, None] * misses, "hessians": weights[:, None, None] * np.eye(2)}
+        landmarks = replace(landmarks, regions=regions(count)[rank], **derivatives)
+        expansion = landmarks.expand(unknowns, parameters)
+        if iteration == _ITERATIONS:
+            break
+        # The features must find their places first.
+        step = (
+            expansion.step_from(parameters, width) if iteration else expansion.steps(0 * parameters + 1e-6).sum(axis=0)
+        )
+        parameters = parameters + step[: unknowns.size]
+        moves = unknowns.pixel * step[unknowns.size :].reshape(-1, 3)
+        landmarks = replace(landmarks, positions=landmarks.positions + moves)
+
+    common = _COMMON_MISS * sequence.layout.binning * unknowns.mask(*unknowns.per_view_sets()) / np.sqrt(REGIONS)
+    draws = common * np.random.default_rng(0).choice([-1, 1], (REGIONS, unknowns.size))
+    deviations = np.vstack([expansion.deviations(width), draws])
+    is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
+    is_sound = bool(is_everywhere) and noise < _LARGEST_MISS
+    bias = _LARGEST_MISS / 2 * sequence.layout.binning
+    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, bias, True, landmarks.spread)
+    return Estimate("patch tracking", "rigid features", is_sound, sample, parameters, deviations, gradients)

@@ -1,0 +1,65 @@
+"""Finding a fixed border that hides part of every view: blades, slits, a round field, or padding."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+_OPAQUE = 0.7  # of the range, which a collimator's shadow passes in every view
+_STEP = 0.15  # of the range, by which the image must leap at a border
+_LEVEL = 0.9  # of the leap at twice the depth. An outline goes on rising, as a square root does, and stays below this
+_WIDEST_PENUMBRA = 0.03  # of the detector
+_GRID = 256  # pixels along a side that suffice to tell
+
+
+def find_border(views: np.ndarray, is_noisy: bool) -> np.ndarray | None:
+    """A (rows, columns) mask, from a few views. Without noise, air does not change from view to view either."""
+    border = _repeated(views) | _repeated(views.swapaxes(1, 2)).T if is_noisy else np.zeros(views.shape[1:], bool)
+    steps = [1 + count // (2 * _GRID) for count in views.shape[1:]]
+    small = views[:, :: steps[0], :: steps[1]]
+    low, high = np.percentile(np.median(small, axis=0), [0.5, 99.5])
+    is_opaque = ndimage.median_filter(small.min(axis=0), 3, mode="nearest") > low + _OPAQUE * (high - low)
+    for region in (is_opaque, (np.ptp(small, axis=0) == 0) & is_noisy):
+        if (found := _with_penumbra(_at_corners(region), small, high - low)) is not None:
+            border |= found.repeat(steps[0], 0).repeat(steps[1], 1)[: border.shape[0], : border.shape[1]]
+    return border if 0 < border.mean() < _LEVEL else None
+
+
+def describe_border(border: np.ndarray) -> str:
+    parts = []
+    for name, lines in (("rows", border.all(axis=1)), ("columns", border.all(axis=0))):
+        runs = [run for (run,) in ndimage.find_objects(ndimage.label(lines)[0])]
+        parts += [f"{name} " + " and ".join(f"{run.start} to {run.stop - 1}" for run in runs)] * bool(runs)
+    is_straight = (border == (border.all(axis=1)[:, None] | border.all(axis=0))).mean() > 0.99
+    return ", ".join(parts) if parts and is_straight else f"{border.mean():.0%} of the pixels, round the field of view"
+
+
+def _repeated(views: np.ndarray) -> np.ndarray:
+    """The outer columns that are copies of the next one in, though they change from view to view."""
+    mask = np.zeros(views.shape[1:], bool)
+    for columns, marks in ((views, mask), (views[..., ::-1], mask[:, ::-1])):
+        count = 0
+        while count + 1 < columns.shape[2] and np.array_equal(columns[..., count], columns[..., count + 1]):
+            count += 1
+        marks[:, :count] = 1 < count < columns.shape[2] // 2 and np.ptp(columns[..., 0], axis=0).any()
+    return mask
+
+
+def _at_corners(region: np.ndarray) -> np.ndarray:
+    labels = ndimage.label(region)[0]
+    corners = labels[np.ix_([0, -1], [0, -1])]
+    return np.isin(labels, corners[corners > 0])
+
+
+def _with_penumbra(region: np.ndarray, views: np.ndarray, span: float) -> np.ndarray | None:
+    """`region` and its edge, if every view leaps at that edge, and is level beyond it."""
+    if not region.any() or region.all():
+        return None
+    depth = np.ceil(ndimage.distance_transform_edt(~region)).astype(int)
+    rim = region & (ndimage.distance_transform_edt(region) <= 3)
+    least_leap = np.abs(views - np.median(views[:, rim])).min(axis=0)
+    leaps = np.bincount(depth.ravel(), least_leap.ravel()) / np.maximum(np.bincount(depth.ravel()), 1)
+    for width in range(1, min(max(round(_WIDEST_PENUMBRA * max(region.shape)), 3) + 1, (len(leaps) - 1) // 2)):
+        if leaps[width] > max(_STEP * span, _LEVEL * leaps[2 * width + 1]):
+            return depth < 2 * width - 1
+    return None
