@@ -84,8 +84,8 @@ def draw(rng, family, orbit, spreads, size, rows=None, count=None, most=(np.inf,
         half_sides = size * np.array(SLABS[orbit]) if family == "slab" else (size, size, 0.8 * rows)
         sample = Grains.random(rng, half_sides)
         stack = under_a_drifting_beam(sample.scan(actual), rng)
-    elif family == "made" or family in PARTS:
-        sample = made_part(rng.choice(list(PARTS)) if family == "made" else family, 0.36 * size, seed=rng)
+    elif family in PARTS:
+        sample = made_part(family, 0.36 * size, seed=rng)
         stack = in_realistic_beam(sample.scan(actual, rays_across=rays), rng)
     else:
         radii = size * rng.uniform(0.24, 0.34, 3) * (2.6 if family == "truncated" else 1)

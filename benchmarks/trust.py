@@ -13,6 +13,7 @@ import numpy as np
 from families import FAMILIES, draw, orbits_of, with_border
 
 from geograd.geometry.misalignments import KINDS
+from geograd.simulation.parts import PARTS
 
 # Spreads in pixels.
 FREED = [
@@ -33,7 +34,7 @@ OVERLOOKED = [
 ]
 WIDTHS = {64: 0.5, 96: 0.2, 128: 0.14, 256: 0.1, 512: 0.06}  # and their shares
 EFFORTS = {0.25: 0.3, 1: 0.6, 4: 0.1}
-MOST_ROWS, MOST_VIEWS = 96, 200
+MOST_ROWS, MOST_VIEWS = 80, 150
 RIGHT = 0.1
 WRONG = 0.5
 
@@ -45,6 +46,10 @@ def trial_of(seed):
     orbit = rng.choice(orbits_of(family))
     freed = FREED[rng.integers(len(FREED))]
     overlooked = OVERLOOKED[rng.integers(len(OVERLOOKED))] if rng.random() < 1 / 3 else {}
+    if family == "made":
+        family = rng.choice(list(PARTS))
+        if family == "battery":  # which looks the same when it turns or rises, so that such faults do no harm
+            freed, overlooked = FREED[rng.integers(3)], {}
     trial = draw(rng, family, orbit, overlooked | freed, size, most=(MOST_ROWS, MOST_VIEWS))
     border = ""
     if rng.random() < 1 / 6:

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from geograd.calibration.estimate import Estimate
+from geograd.calibration.estimate import Estimate, Estimator
 from geograd.calibration.inference.effect import SIGNIFICANT
+from geograd.calibration.sample import Sample
 
 TOLERANCE = 0.5  # pixels: a geometry that may be further off than this is not reliable
 NEGLIGIBLE = 0.1  # pixels that nobody could see in a reconstruction
@@ -44,13 +46,17 @@ class Consensus:
         answer = replace(best, parameters=parameters, deviations=np.vstack([best.deviations, *draws.values()]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
 
-    @property
+    @cached_property
     def is_sound(self) -> bool:
         """Whether the data are seen to meet the assumption of an estimator that gives this geometry."""
         return self.answer.is_sound or any(each.is_sound and _vouches(each, self.answer) for each in self.estimates)
 
-    def could_gain_from(self, outlook: float) -> bool:
-        """From an estimate with this error: in precision, or else as a witness."""
+    def could_gain_from(self, estimator: Estimator, sample: Sample) -> bool:
+        """In precision, or else from a witness. An estimator that is bound to lose is not run."""
+        last = next((each for each in self.estimates if each.method == estimator.method), None)
+        if last is not None and last.sample is sample:
+            return False
+        outlook = estimator.outlook(sample) if last is None else last.error * np.sqrt(last.sample.size / sample.size)
         return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
 
 

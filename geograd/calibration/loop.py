@@ -37,43 +37,51 @@ def solve(request: Request, sampler: Sampler, given: np.ndarray | None, report: 
     """`given` is a geometry to go on from, if not the user's. `report` gets the share done."""
     unknowns = request.unknowns()
     start = unknowns.zeros() if given is None else given
+    target = _TARGET / np.sqrt(request.effort)
     autofocus, joint = Autofocus(), Joint(request.degree, request.known)
     estimators: list[Estimator] = [joint] if request.known else [SYMMETRY, CONJUGATE_RAYS, autofocus, joint]
-    estimates: dict[str, Estimate] = {}
     consensus = None
     sizes = sample_sizes(unknowns, request.effort)
     for done, size in enumerate(sizes):
         sample = sampler.take(unknowns, size)
-        target = _TARGET * np.sqrt(size / request.effort)  # dear work is done only for a plain gain
         earlier = consensus
-        if consensus:
-            start = consensus.answer.parameters
-        # More views may bring into focus what a search has missed.
-        is_lost = not consensus or (not consensus.is_sound and len(sample.chosen) > len(consensus.answer.sample.chosen))
-        if is_lost and not request.known:
+        if not request.known and _needs_search(consensus, sample):
             start, found = find_start(sample, start)
-            estimates |= {found.method: found} if found else {}
+            consensus = _with(consensus, found)
         for number, estimator in enumerate(estimators):
             report((done + number / len(estimators)) / len(sizes))
-            last = estimates.get(estimator.method)
-            outlook = last.error * np.sqrt(last.sample.size / size) if last else estimator.outlook(sample)
-            if (last and last.sample is sample) or (consensus and not consensus.could_gain_from(outlook)):
-                continue
-            if (found := estimator.estimate(sample, start)) is not None:
-                _LOG.debug("size %g: %s ± %.3f pixel", size, found.method, found.error)
-                estimates[found.method] = found
-            consensus = Consensus.of(estimates.values()) if estimates else None
+            if consensus is None or consensus.could_gain_from(estimator, sample):
+                consensus = _with(consensus, estimator.estimate(sample, start))
             if consensus and consensus.is_sound:
                 start = consensus.answer.parameters
                 if consensus.confirmed_by and consensus.answer.error < target:
                     break
         assert consensus is not None, "the joint fit always gives an estimate"
-        is_falling = earlier is None or (
-            consensus.is_sound and consensus.answer.error < _FALLING * earlier.answer.error
-        )
-        # More views of a binned scan are dear to read, and only autofocus reads them any finer.
-        pixel = 1 if consensus.answer.method == autofocus.method else sample.radiographs.images.binning
-        if (consensus.is_sound and consensus.answer.error < target * pixel) or not is_falling:
+        if not _is_worth_growing(consensus, earlier, target, sample):
             break
+        start = consensus.answer.parameters
     assert consensus is not None
     return Solution(request, unknowns, sample, consensus, autofocus, joint)
+
+
+def _with(consensus: Consensus | None, found: Estimate | None) -> Consensus | None:
+    """A method's new estimate takes the place of its last."""
+    if found is None:
+        return consensus
+    _LOG.debug("size %g: %s ± %.3f pixel", found.sample.size, found.method, found.error)
+    others = [each for each in consensus.estimates if each.method != found.method] if consensus else []
+    return Consensus.of([*others, found])
+
+
+def _needs_search(consensus: Consensus | None, sample: Sample) -> bool:
+    """At first; and again if more views may bring into focus what was missed."""
+    return consensus is None or (not consensus.is_sound and len(sample.chosen) > len(consensus.answer.sample.chosen))
+
+
+def _is_worth_growing(consensus: Consensus, earlier: Consensus | None, target: float, sample: Sample) -> bool:
+    answer = consensus.answer
+    if not consensus.is_sound:
+        return earlier is None
+    # Each sample is dearer than the last. So are the views of a binned scan, which only autofocus reads any finer.
+    dearness = np.sqrt(sample.size) * (1 if answer.method == Autofocus.method else sample.radiographs.images.binning)
+    return answer.error > target * dearness and (earlier is None or answer.error < _FALLING * earlier.answer.error)

@@ -61,5 +61,5 @@ def _with_penumbra(region: np.ndarray, views: np.ndarray, span: float) -> np.nda
     leaps = np.bincount(depth.ravel(), least_leap.ravel()) / np.maximum(np.bincount(depth.ravel()), 1)
     for width in range(1, min(max(round(_WIDEST_PENUMBRA * max(region.shape)), 3) + 1, (len(leaps) - 1) // 2)):
         if leaps[width] > max(_STEP * span, _LEVEL * leaps[2 * width + 1]):
-            return depth < 2 * width - 1
+            return depth <= 2 * width  # the last tenth of a shadow can be much against the object
     return None

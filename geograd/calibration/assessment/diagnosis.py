@@ -12,6 +12,7 @@ from geograd.calibration.assessment.sharpness_tests import gain_over_reversal
 from geograd.calibration.autofocus.axis_search import FURTHEST
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE
+from geograd.calibration.inference.effect import SIGNIFICANT
 from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
@@ -57,9 +58,12 @@ def about_input(solution: Solution, sampler: Sampler, objective: Objective) -> N
         return None
     prediction = predict(JointModel(solution.sample, 1, None), consensus.answer.parameters)
     error = best_rival(solution, rivals, prediction)
-    if error is not None or consensus.is_sound or objective.contrast.exceeds(_SHARP):
+    if error is not None or is_plausible or objective.contrast.exceeds(_SHARP):
         return error
-    return _about_object(prediction, (is_sharp and bool(consensus.confirmed_by)) or objective.contrast.exceeds())
+    # An outline can fool sharpness, but then a volume must explain the views. Of an interior, no volume can.
+    is_whole = solution.sample.radiographs.is_whole_across(solution.unknowns.orbit)
+    has_support = is_sharp and (bool(consensus.confirmed_by) or objective.contrast.z_score > SIGNIFICANT / 2)
+    return _about_object(prediction, consensus.is_sound or (has_support and not is_whole))
 
 
 def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice | None:
@@ -70,9 +74,7 @@ def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice |
         )
         return Notice("no-object", f"{text} No value can be trusted.")
     if not is_confirmed and (prediction is None or prediction.exceeds(GOOD_FIT)):
-        text = (
-            "No two methods agree, the result is hardly sharper than one with wrong angles, and no volume explains it."
-        )
+        text = "Little comes into focus, and a volume fitted to most of the views predicts the rest poorly."
         return Notice("not-in-focus", f"{text} No value can be trusted.")
     return None
 

@@ -17,7 +17,6 @@ from geograd.calibration.loop import Solution
 from geograd.calibration.sample import Sample, Sampler
 from geograd.calibration.start import find_start
 from geograd.geometry import Views
-from geograd.geometry.misalignments import KINDS
 from geograd.preprocessing.normalization import normalize
 from geograd.results.notices import Notice
 
@@ -52,7 +51,7 @@ def best_rival(solution: Solution, rivals: list[Interpretation], own: Prediction
             better = Effect.mean((own.errors - errors) / (own.errors + errors))
         _LOG.debug("%s: sharper by %s, predicts better by %s", rival.code, sharper, better)
         if (sharper.exceeds() and better.size >= 0) or (better.exceeds(_FAR_BETTER) and sharper.z_score > -1):
-            found[rival] = sharper.z_score + SIGNIFICANT * np.arctanh(better.size)
+            found[rival] = sharper.z_score + 2 * SIGNIFICANT * better.size
     if not found:
         return None
     best = max(found, key=lambda rival: found[rival])
@@ -72,18 +71,16 @@ def reversals(solution: Solution, rotation: bool) -> Iterator[Interpretation]:
         climb = (orbit.pivots(views) - solution.unknowns.centre) @ orbit.axis
         lowered = views.translated(np.outer(-2 * climb, orbit.axis))
         rivals.append(("reversed-feed", "the table moving the other way", "Negate the helix's pitch.", lowered))
+    # The answer holds for these too, but for angles that have bent to make up for the error.
+    consensus = solution.consensus
+    unbent = solution.unknowns.without_angles(consensus.answer.parameters)
+    built_in = solution.unknowns.custom_span.start
     for code, change, remedy, other in rivals:
         sample = _seen_as(solution, other)
         start = sample.unknowns.zeros()
-        for group in solution.unknowns.groups:  # the answer holds, but for angles that have bent to make up for it
-            if not (group.per_view and KINDS[group.name].is_angle):
-                start[group.span] = solution.consensus.answer.parameters[group.span]
+        start[:built_in] = unbent[:built_in]
         yield Interpretation(
-            code,
-            change,
-            remedy,
-            sample,
-            start if solution.consensus.confirmed_by or solution.consensus.is_sound else None,
+            code, change, remedy, sample, start if consensus.confirmed_by or consensus.is_sound else None
         )
 
 

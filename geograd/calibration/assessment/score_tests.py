@@ -20,6 +20,7 @@ from geograd.calibration.loop import Solution
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
+from geograd.calibration.tracking.bundle import TRACKING
 from geograd.geometry.misalignments import KINDS
 
 _LOG = logging.getLogger(__name__)
@@ -37,6 +38,9 @@ _SUSPECTS = (
     ("object_rotation", False),
 )
 _COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
+# These hardly do more than bend the object, so the least bias of one estimator would pass for much of them.
+_BENDING = ("detector_yaw", "source_detector_distance")
+_HIDING = ("cor", "detector_roll")  # of which a volume and per-view shifts can take up nearly all
 _DRIFT_PIECES = 6  # of a drift's spline
 _AS_WELL = 0.7  # of the best explanation's gain
 SHORTFALL = 1.5  # the factor by which a first step may fall short, since the object has followed part of the way
@@ -61,7 +65,8 @@ class _Test:
     squared_motion: Effect
     noise: float  # pixels that freeing it would add
     gain: float  # in the estimator's objective
-    witness: Gradients
+    bias: float  # the motion that it must pass to count by itself
+    can_refute: bool
 
     @property
     def motion(self) -> float:
@@ -71,25 +76,25 @@ class _Test:
     def allows(self, motion: float) -> bool:
         """Whether another estimator could find this much, without this one seeing more than it does."""
         most = 3 * self.motion or SHORTFALL * np.sqrt(SIGNIFICANT * self.squared_motion.error)
-        return motion <= most or not self.witness.can_refute
+        return motion <= most or not self.can_refute
 
 
 def find_unfreed(solution: Solution, objective: Objective, names: Collection[str] = KINDS) -> Suspect | None:
     """The explanation with the fewest numbers that does as well as any. `objective` is about the answer."""
     suspects = [(name, request) for name, request in _suspects(solution) if name in names]
-    wider = [request.unknowns() for _, request in suspects]
+    wider = [(name, request.unknowns()) for name, request in suspects]
     answer = solution.consensus.answer
     joint = solution.joint
-    others = [each for each in solution.consensus.estimates if each.method != solution.autofocus.method]
-    others = [each for each in others if each.gradients and (each.method == answer.method or agree(answer, each))]
-    witnesses = [each.gradients for each in others] + [
-        objective.gradients if np.isfinite(objective.view_error) else None
+    witnesses = [
+        each.gradients for each in solution.consensus.estimates if each.method == TRACKING and agree(answer, each)
     ]
+    witnesses += [objective.gradients] if np.isfinite(objective.view_error) else []
     table = [_tests(witness, solution.unknowns, wider) for witness in witnesses if witness]
-    # A volume is fitted only if autofocus has found something, or could have missed it.
-    claimed = max(map(_credible_motion, zip(*table, strict=True)), default=0) if objective.is_in_focus else TOLERANCE
+    # A volume is fitted only if autofocus has found something, or could have missed it. It is a fresh one,
+    # since that of a joint fit has had time to take up the fault.
+    claimed = max((test.motion for row in table for test in row), default=0) if objective.is_in_focus else TOLERANCE
     sample = replace(solution.sample, size=1)
-    if all(each.method != joint.method for each in others) and claimed > max(NEGLIGIBLE, joint.outlook(sample)):
+    if claimed > max(NEGLIGIBLE, joint.outlook(sample)):
         table.append(_tests(joint.gradients_at(sample, answer.parameters), solution.unknowns, wider))
 
     by_suspect = list(zip(*table, strict=True))
@@ -110,7 +115,8 @@ def _credible_motion(tests: tuple[_Test, ...]) -> float:
     So a motion counts only if no estimator rules it out, and either two see it or it is beyond the one's bias.
     """
     seen = [test for test in tests if test.motion]
-    claims = [test.motion for test in seen if len(seen) > 1 or test.motion > test.witness.bias]
+    claims = [test.motion for test in seen if test.motion > test.bias]
+    claims += [min(test.motion for test in seen)] if len(seen) > 1 else []
     return max((motion for motion in claims if all(test.allows(motion) for test in tests)), default=0.0)
 
 
@@ -124,12 +130,12 @@ def _suspects(solution: Solution) -> Iterator[tuple[str, Request]]:
             yield name, request.freeing(name, len(request.views) / _DRIFT_PIECES if is_drift else None)
 
 
-def _tests(witness: Gradients, scan: Unknowns, suspects: list[Unknowns]) -> list[_Test]:
+def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknowns]]) -> list[_Test]:
     """`scan` has the free unknowns of all views, and each suspect has those with one more parameter."""
     free = witness.sample.unknowns
     own_steps = witness.expand(free, witness.parameters).steps(free.prior_width())
     tests = []
-    for whole in suspects:
+    for name, whole in suspects:
         wider = whole.of_views(witness.sample.chosen)
         parameters = whole.adopt(scan, witness.parameters)
         expansion = witness.expand(wider, parameters)
@@ -140,9 +146,9 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[Unknowns]) -> list
         force = expansion.hessian @ shares.sum(axis=0)
         shares = shares[:, : wider.size]
         motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views), witness.spread)
-        # An object can take up most of an error that is smooth in the angle, and so hide its size.
-        if witness.follow and wider.size == free.size + 1 and Effect.shared_square(motion.products(shares)).exceeds():
+        if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).exceeds():
             shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
+        bias = np.inf if name in _BENDING else witness.bias
         noise = motion.rms(shares - shares.mean(axis=0))
-        tests.append(_Test(Effect.shared_square(motion.products(shares)), noise, gain, witness))
+        tests.append(_Test(Effect.shared_square(motion.products(shares)), noise, gain, bias, witness.can_refute))
     return tests

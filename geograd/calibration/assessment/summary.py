@@ -21,6 +21,7 @@ from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
 from geograd.results.record import ScanRecord
 
+_LEAST_ERROR = 0.005  # pixels that sampling and interpolation leave, alike in all regions
 _UNDETERMINED = 1.0  # pixels: a standard error
 
 
@@ -32,12 +33,12 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     objective = None if request.known else objective_at(solution, answer.parameters)
 
     parameters = least_motion(unknowns, answer.parameters, unknowns.prior_width())
-    errors = standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric)
-    unseen_angles = _unseen_angles(solution, objective)
-    outcome = undo_unsupported(unknowns, parameters, errors, unseen_angles)
+    errors = np.hypot(standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric), _LEAST_ERROR)
+    unseen = _unseen(solution, objective)
+    outcome = undo_unsupported(unknowns, parameters, errors, unseen if objective else ())
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
     vague = [label for label, members, _ in unknowns.components() if np.median(errors[members]) > _UNDETERMINED]
-    undetermined = list(dict.fromkeys(vague + unseen_angles))
+    undetermined = list(dict.fromkeys(vague + unseen))
     verdict = objective and verdict_of(objective_at(solution, outcome.parameters) if outcome.unchanged else objective)
 
     left_out = _left_out(solution)
@@ -71,12 +72,10 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     )
 
 
-def _unseen_angles(solution: Solution, objective: Objective | None) -> list[str]:
-    """The free per-view angles, if stretching them blurs nothing and the views hardly differ."""
+def _unseen(solution: Solution, objective: Objective | None) -> list[str]:
+    """The components that the joint fit cannot feel, where there is no detail in focus to show them either."""
     fit = solution.joint.fit
-    if objective is None or objective.contrast.exceeds() or fit is None or not fit.views_are_alike:
-        return []
-    return [label for label, _, _ in solution.unknowns.components() if label in ("angle", "object_rotation z")]
+    return [] if fit is None or (objective is not None and objective.is_in_focus) else fit.unseen()
 
 
 def _left_out(solution: Solution) -> tuple[int, ...]:

@@ -30,7 +30,7 @@ def undo_unsupported(
     errors = errors.copy()
     motion = Motion.at(unknowns, parameters)
     held = np.zeros(unknowns.size, bool)
-    is_per_view = unknowns.mask(*unknowns.per_view_sets())
+    is_per_view = unknowns.is_per_view
     unchanged = []
     for label, members, per_view in unknowns.components()[: len(unknowns.groups)]:
         is_small = rms(parameters[members]) <= _SUPPORTED[per_view] * rms(errors[members])

@@ -9,10 +9,11 @@ import numpy as np
 
 from geograd.calibration.autofocus.ascent import ascend, prior_width
 from geograd.calibration.autofocus.model import AutofocusModel
-from geograd.calibration.autofocus.objective import IN_FOCUS, Objective
+from geograd.calibration.autofocus.objective import IN_FOCUS, OUTLINE_BIAS, Objective
 from geograd.calibration.autofocus.view_matching import match_views, move_views
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.inference.errors import independent
 from geograd.calibration.sample import Sample
 
 _MOST_ROUNDS = 3
@@ -52,9 +53,12 @@ class Autofocus:
         gradients = self.objective.gradients
         deviations = gradients.expand(sample.unknowns, parameters).deviations(prior_width(self.objective, parameters))
         # Two features on one ray pull a view opposite ways, which cancels as far as the ROIs hold both.
-        is_per_view = sample.unknowns.mask(*sample.unknowns.per_view_sets())
+        is_per_view = sample.unknowns.is_per_view
         deviations[:REGIONS] *= np.sqrt(1 - _CANCELLING * self.objective.probe.share * is_per_view)
-        deviations = np.vstack([deviations, sample.unknowns.from_views(_LOST * self.objective.binning * is_lost)])
+        lost = sample.unknowns.from_views(_LOST * self.objective.binning * is_lost)
+        has_outline_alone = sample.radiographs.has_air and not self.objective.is_in_focus
+        bias = OUTLINE_BIAS * self.objective.binning * has_outline_alone * ~sample.unknowns.is_pose
+        deviations = np.vstack([deviations, lost, independent(bias / 2)])
         return Estimate(self.method, "sharpness", self.objective.is_in_focus, sample, parameters, deviations, gradients)
 
 
@@ -70,7 +74,7 @@ def _from_coarse_bands(model: AutofocusModel, start: np.ndarray) -> tuple[Object
             objectives[binning] = Objective.near(model, binning, start)
     best = _most_precise(objectives.values())
     wider = objectives.get(2 * best.binning)
-    if wider is not None and np.isfinite(wider.view_error) and not best.contrast.exceeds(2 * IN_FOCUS):
+    if wider is not None and np.isfinite(wider.view_error) and not _is_within_reach(best):
         # An outline can mislead a coarse band, so its result must prove itself in the better one.
         best = _most_precise([best, Objective.near(model, best.binning, ascend(wider))])
     while best.binning // 2 in model.coarse_binnings and np.isfinite(best.view_error):
@@ -79,6 +83,16 @@ def _from_coarse_bands(model: AutofocusModel, start: np.ndarray) -> tuple[Object
         if best is wider:
             break
     return best, wider is None or wider.view_error > _STILL_GAINING * best.view_error
+
+
+def _is_within_reach(objective: Objective) -> bool:
+    """Whether its own maximum is near. One view's gradient fades too soon to tell, so then the contrast must."""
+    unknowns = objective.model.unknowns
+    parameters = objective.parameters
+    if unknowns.per_view_sets():
+        return objective.contrast.exceeds(2 * IN_FOCUS)
+    step = objective.gradients.expand(unknowns, parameters).step_from(parameters, unknowns.prior_width())
+    return objective.is_near(parameters + 3 * step[: unknowns.size])
 
 
 def _climb(objective: Objective) -> Objective | None:

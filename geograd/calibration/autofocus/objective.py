@@ -16,7 +16,7 @@ from geograd.calibration.inference.landmarks import Landmarks
 from geograd.geometry import Views
 
 IN_FOCUS = 0.25  # of the sharpness, lost to the control geometry. Neither noise nor an outline alone loses as much
-_OUTLINE_BIAS = 0.25  # of a band's pixel, by which an outline can pull where there is no other detail
+OUTLINE_BIAS = 0.25  # of a band's pixel, by which an outline can pull where there is no other detail
 _TEST_SHIFT = 0.2  # of a band's pixel, which hardly blurs the other views
 _NEAR = 0.5  # of a band's pixel
 _LANDMARKS = 4 * REGIONS  # groups of ROIs, small enough for a bent object to move each as a whole
@@ -90,8 +90,10 @@ class Objective:
         landmarks = self._landmarks()
         sample = self.model.sample
         # In a helix it also pulls towards whatever keeps each point in more of the views.
-        bias = self.binning * (1 if sample.unknowns.is_helical else 0 if self.is_in_focus else _OUTLINE_BIAS)
-        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, bias, True, landmarks.spread)
+        bias = self.binning * (1 if sample.unknowns.is_helical else 0 if self.is_in_focus else OUTLINE_BIAS)
+        return Gradients(
+            sample, self.parameters, landmarks.expand, sample.usable, bias, self.is_in_focus, landmarks.spread
+        )
 
     def _landmarks(self) -> Landmarks:
         """The ROIs in groups, with the score scaled to a log-likelihood."""

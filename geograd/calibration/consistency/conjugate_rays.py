@@ -30,7 +30,7 @@ _COARSEST = 40  # steps across the coarsest grid, at least
 _LINES = 8  # about the plane of the orbit. Further out, a cone beam's rays have no close conjugates
 _BACKGROUND = 13  # steps: a window whose mean holds the beam's own profile and drift
 _ITERATIONS = 8
-_SETTLED = 0.01  # steps
+_SETTLED = 0.04  # steps; the move after such a one is far smaller
 # Correlations of the two sides' slopes:
 _MATCH = 0.15  # below this, they show nothing in common
 _SOUND_MATCH = 0.6  # unrelated views of one outline stay below this

@@ -7,11 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from geograd.calibration.inference.effect import REGIONS
 from geograd.numerics.linear_algebra import factorize
 
 _POOLING = 0.6  # a few rows say little about one view, so this much of its variance is what is usual in its set
 _OUTLYING = 10  # times the median variance: a view that the data hardly hold keeps its own
 _LIKENESS = 0.95  # the share of a change in the image that counts as undoing it
+
+
+def independent(sizes: np.ndarray) -> np.ndarray:
+    """Deviations for errors of these sizes, which are independent of one another."""
+    return sizes * np.random.default_rng(0).choice([-1, 1], (REGIONS, len(sizes))) / np.sqrt(REGIONS)
 
 
 def standard_errors(deviations: np.ndarray, sets: Sequence[np.ndarray], metric: sparse.csc_array) -> np.ndarray:

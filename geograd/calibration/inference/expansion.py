@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.inference.errors import independent
 from geograd.numerics.linear_algebra import factorize
 
 
@@ -39,8 +39,7 @@ class Expansion:
         """Rows whose outer products add up to the covariance of the unknowns: the regions', and draws of the prior."""
         count = len(self.gradients)
         scatter = (self.gradients - self.gradients.mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
-        draws = np.random.default_rng(0).choice([-1, 1], (REGIONS, len(width))) / (width * np.sqrt(REGIONS))
-        return self._solver(width)(np.vstack([scatter, self._padded(draws)]).T).T[:, : len(width)]
+        return self._solver(width)(np.vstack([scatter, self._padded(independent(1 / width))]).T).T[:, : len(width)]
 
     def _padded(self, array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, self.hessian.shape[0] - array.shape[-1])])

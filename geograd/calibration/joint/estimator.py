@@ -11,6 +11,7 @@ from scipy import sparse
 from geograd.arrays import like
 from geograd.calibration.estimate import Estimate, Gradients
 from geograd.calibration.inference.effect import REGIONS
+from geograd.calibration.inference.errors import independent
 from geograd.calibration.inference.expansion import Expansion
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.model import JointModel
@@ -26,6 +27,9 @@ _BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
 GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness leaves up to half of this
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
 _CUT_OFF = 4  # times the error. What lies outside the view is guessed, and errs alike in many views
+# Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
+_VIEW_BIAS = 2.5
+_SHARED_BIAS = 0.3
 _GRID_BIAS = 0.05  # of a level's pixel: a smaller pull may be the grid's own error
 _KNOWN_RANGE = 0.35  # of the detector's width, to either side
 
@@ -56,30 +60,29 @@ class Joint:
         # Noise in the volume poses as detail, which seems to hold the shared unknowns.
         texture = 1 + min(fit.noise / _TEXTURE, 2) ** 2 * (self._known is None)
         rows = deviations(fit.problem, fit.linearization, sample.unknowns.per_view_sets(), change, texture)
-        rows *= _doubt(fit.layout)
+        # What the model cannot fit moves the geometry too, and alike in all regions.
+        bias = fit.misfit * np.where(sample.unknowns.is_per_view, _VIEW_BIAS, _SHARED_BIAS * fit.levels[-1].factor)
+        rows = np.vstack([rows * _doubt(fit.layout), independent(bias * ~sample.unknowns.is_pose)])
         is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE
         parameters = fit.parameters
         if self._known is None and sample.unknowns.per_view_sets():  # a coarse grid would rather hold a stretched plate
             parameters = without_deformation(sample.unknowns, parameters, parameters, exact=True)
-        return Estimate(self.method, "one volume", is_sound, sample, parameters, rows, _gradients(sample, fit))
+        return Estimate(self.method, "one volume", is_sound, sample, parameters, rows)
 
     def gradients_at(self, sample: Sample, parameters: np.ndarray) -> Gradients:
-        """About another method's geometry, which takes only a fit of the volume."""
-        return _gradients(sample, fit_volume_alone(JointModel(sample, self._degree, self._known), parameters))
+        """About any geometry, which takes only a fit of the volume."""
+        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters)
+        views = fit.problem.measurement.sampling.chosen
+        doubt = _doubt(fit.layout)
+        bias = _GRID_BIAS * fit.levels[-1].factor * doubt
+        return Gradients(
+            sample, parameters, partial(_expand, fit), views, bias, doubt == 1, follow=partial(_follow, fit)
+        )
 
 
 def _doubt(layout: Layout) -> float:
     is_whole = layout.known is not None or layout.radiographs.is_whole_across(layout.unknowns.orbit)
     return 1 if is_whole else _CUT_OFF
-
-
-def _gradients(sample: Sample, fit: JointFit) -> Gradients:
-    views = fit.problem.measurement.sampling.chosen
-    doubt = _doubt(fit.layout)
-    bias = _GRID_BIAS * fit.levels[-1].factor * doubt
-    return Gradients(
-        sample, fit.parameters, partial(_expand, fit), views, bias, doubt == 1, follow=partial(_follow, fit)
-    )
 
 
 def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:

@@ -26,6 +26,7 @@ _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not
 _WINDOW = 6  # iterations over which movement is judged
 _LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the linearization and weights out of date
 _EXTRA_ROUNDS = 4  # at most, after such rounds
+_FELT = 1.5  # the energy of a change against that of the residual
 _ALIKE = 30  # the energy of the views' differences against that of the residual
 _DISTRUSTED = 0.3  # a view's weight, below which it hardly counts
 
@@ -70,13 +71,23 @@ class JointFit:
         """The relative residual, less what noise explains."""
         return float(np.sqrt(self.levels[-1].history[-1] ** 2 - self.noise**2))
 
-    @property
-    def views_are_alike(self) -> bool:
-        """Then angles wander until they fit the grid's own error, which passes for features."""
+    def unseen(self) -> list[str]:
+        """The per-view components whose change by a level's pixel would be lost in the residual."""
         level = self.problem.measurement
+        here = self.linearization
+        unknowns = self.layout.unknowns
+        misfit = inner(here.residual, level.weigh(here.residual))
+        change = here.hessian.diagonal() * self.levels[-1].factor ** 2
+        travel = Motion.at(unknowns, self.parameters).metric.diagonal() / len(unknowns.nominal)
+        # On views that are all alike, angles wander until they fit the grid's own error, which passes for features.
         variation = level.data - level.data.mean(axis=0, keepdims=True)
-        residual = self.linearization.residual
-        return inner(variation, level.weigh(variation)) < _ALIKE * inner(residual, level.weigh(residual))
+        are_alike = inner(variation, level.weigh(variation)) < _ALIKE * misfit
+        return [
+            label
+            for label, members, per_view in unknowns.components()
+            if (per_view and change[members].sum() <= _FELT * misfit * travel[members].sum())
+            or (are_alike and label in ("angle", "object_rotation z"))
+        ]
 
     @property
     def distrusted_views(self) -> np.ndarray:

@@ -29,7 +29,10 @@ def deviations(
     level_change: np.ndarray,
     widening: float = 1,
 ) -> np.ndarray:
-    """Rows whose outer products add up to the covariance. `sets` lists the per-view unknowns; `widening` is for the shared."""
+    """Rows whose outer products add up to the covariance. `sets` lists the per-view unknowns.
+
+    `widening` multiplies the deviations of the shared ones.
+    """
     rng = np.random.default_rng(0)
     prior = here.prior
     is_local = np.isin(np.arange(len(level_change)), np.concatenate([[], *sets]))

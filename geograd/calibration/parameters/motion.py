@@ -207,7 +207,7 @@ def least_motion(unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray) 
 def unseen_variance(unknowns: Unknowns, parameters: np.ndarray) -> np.ndarray:
     """The prior's, for the per-view unknowns that mostly move no image, such as a shift along a parallel beam."""
     width = np.where(unknowns.is_pose, 0, unknowns.prior_width())
-    is_local = unknowns.mask(*unknowns.per_view_sets())
+    is_local = unknowns.is_per_view
     if not is_local.any():
         return unknowns.zeros()
     precision = np.where(is_local, (_SAME_IMAGE / width.max()) ** 2 * len(unknowns.nominal), 1e12)

@@ -96,6 +96,10 @@ class Unknowns:
     def is_pose(self) -> np.ndarray:
         return np.arange(self.size) >= self.pose_span.start
 
+    @property
+    def is_per_view(self) -> np.ndarray:
+        return self.mask(*self.per_view_sets())
+
     def of_views(self, chosen: np.ndarray) -> Unknowns:
         """The same unknowns, for the views with these numbers."""
         if len(chosen) == len(self.nominal):
@@ -143,6 +147,11 @@ class Unknowns:
         indices = np.arange(self.size)
         sets = [indices[group.span] for group in self.groups if group.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
+
+    def without_angles(self, parameters: np.ndarray) -> np.ndarray:
+        """With the per-view angles and rotations at their start."""
+        indices = np.arange(self.size)
+        return parameters * ~self.mask(*(indices[g.span] for g in self.groups if g.per_view and KINDS[g.name].is_angle))
 
     def from_views(self, amounts: np.ndarray) -> np.ndarray:
         """For each built-in per-view unknown, the mean of these amounts over the views that it moves."""

@@ -56,7 +56,10 @@ def align_neighbours(sample: Sample) -> tuple[Estimate | None, list[np.ndarray]]
     if tracks is None or tracks.features.max(initial=0) < FEWEST_TRACKS:
         return None, starts
     tracked = adjust_bundle(sample, aligned[0], sequence, tracks)
-    return (tracked, starts) if tracked.is_sound else (None, [tracked.parameters, *starts])
+    if tracked.is_sound:
+        return tracked, starts
+    # Poor tracks draw the views' angles together, which would only look sharper.
+    return None, [unknowns.without_angles(tracked.parameters), *starts]
 
 
 def _rolled(unknowns: Unknowns, views: Views, angle: float) -> Views:

@@ -14,12 +14,14 @@ from dataclasses import replace
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Gradients
-from geograd.calibration.inference.effect import REGIONS, regions
+from geograd.calibration.inference.effect import regions
+from geograd.calibration.inference.errors import independent
 from geograd.calibration.inference.landmarks import Landmarks
 from geograd.calibration.sample import Sample
 from geograd.calibration.tracking.coarse_alignment import Sequence
 from geograd.calibration.tracking.patches import Tracks
 
+TRACKING = "patch tracking"
 FEWEST_TRACKS = 3  # in every view, so that one false match is outvoted
 _LARGEST_MISS = 0.6  # pixels of the images that are tracked; chance matches in noise miss by over one
 _ITERATIONS = 12
@@ -55,11 +57,10 @@ def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tr
         moves = unknowns.pixel * step[unknowns.size :].reshape(-1, 3)
         landmarks = replace(landmarks, positions=landmarks.positions + moves)
 
-    common = _COMMON_MISS * sequence.layout.binning * unknowns.mask(*unknowns.per_view_sets()) / np.sqrt(REGIONS)
-    draws = common * np.random.default_rng(0).choice([-1, 1], (REGIONS, unknowns.size))
-    deviations = np.vstack([expansion.deviations(width), draws])
+    common = _COMMON_MISS * sequence.layout.binning * unknowns.is_per_view
+    deviations = np.vstack([expansion.deviations(width), independent(common)])
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
     is_sound = bool(is_everywhere) and noise < _LARGEST_MISS
     bias = _LARGEST_MISS / 2 * sequence.layout.binning
     gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, bias, True, landmarks.spread)
-    return Estimate("patch tracking", "rigid features", is_sound, sample, parameters, deviations, gradients)
+    return Estimate(TRACKING, "rigid features", is_sound, sample, parameters, deviations, gradients)
