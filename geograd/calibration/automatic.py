@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from geograd.calibration.assessment.score_tests import Suspect, find_unfreed
-from geograd.calibration.assessment.sharpness_tests import objective_at
 from geograd.calibration.loop import Solution, solve
 from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
@@ -18,7 +17,7 @@ _IN_ANY_BEAM = ("detector_shift", "angle")  # which every toolbox can express
 def free_more(solution: Solution, sampler: Sampler, report: Callable[[float], None]) -> Solution:
     for done in range(_MOST_FREED):
         request = solution.request
-        objective = objective_at(solution, solution.consensus.answer.parameters)
+        objective = solution.autofocus.objective_at(solution.sample, solution.consensus.answer.parameters)
         found = find_unfreed(solution, objective, KINDS if request.views.cone else _IN_ANY_BEAM)
         if found is None and not solution.consensus.is_sound and "detector_shift" not in request.names:
             found = Suspect("detector_shift", request.freeing("detector_shift"), 0)  # too blurred to show the cause

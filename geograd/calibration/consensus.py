@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Estimator
-from geograd.calibration.inference.effect import SIGNIFICANT
 from geograd.calibration.sample import Sample
+from geograd.numerics.effect import SIGNIFICANT
 
 TOLERANCE = 0.5  # pixels: a geometry that may be further off than this is not reliable
 NEGLIGIBLE = 0.1  # pixels that nobody could see in a reconstruction

@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
-from geograd.calibration.inference.expansion import Expansion
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.sample import Sample
+from geograd.numerics.expansion import Expansion
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Estimate:
 
     @cached_property
     def motion(self) -> Motion:
-        return self.sample.motion(self.parameters, self.gradients and self.gradients.spread)
+        return self.sample.motion(self.parameters, self.gradients.spread if self.gradients else None)
 
     @cached_property
     def error(self) -> float:

@@ -18,6 +18,9 @@ from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
 from geograd.preprocessing.reading import Images, read_binned
 
+# What any coarser copy of a view keeps:
+NARROWEST = 40  # pixels across the axis; with fewer, a filter's edges are most of it
+FEWEST_LINES = 7  # along the axis
 _GROWTH = 4.0  # in work, which halves the error that noise leaves
 _LARGEST = {False: 16, True: 4}  # sizes at an effort of one, without and with per-view unknowns
 _FIRST_VIEWS = 128  # in each turn

@@ -14,7 +14,7 @@ from geograd.arrays import on_gpu
 from geograd.backends import Backend, CpuBackend, choose_backend, require_memory, warn_of_fallback
 from geograd.calibration.assessment.summary import assess
 from geograd.calibration.automatic import free_more
-from geograd.calibration.joint.schedule import solver_bytes
+from geograd.calibration.joint.layout import solver_bytes
 from geograd.calibration.loop import solve
 from geograd.calibration.request import Request
 from geograd.calibration.resources import Resources

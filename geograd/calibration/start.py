@@ -6,6 +6,7 @@ import numpy as np
 
 from geograd.calibration.autofocus import axis_search
 from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.objective import SHARP
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
 from geograd.calibration.consistency import conjugate_rays
 from geograd.calibration.consistency.centroids import from_centroids
@@ -13,8 +14,6 @@ from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.motion import axis_step
 from geograd.calibration.sample import Sample
 from geograd.calibration.tracking.alignment import align_neighbours
-
-_IN_FOCUS = 0.1  # of a typical ROI's score, gained over the control geometry in the finest band
 
 
 def find_start(sample: Sample, given: np.ndarray) -> tuple[np.ndarray, Estimate | None]:
@@ -35,10 +34,10 @@ def find_start(sample: Sample, given: np.ndarray) -> tuple[np.ndarray, Estimate 
 
     candidates = _Candidates(AutofocusModel(sample))
     candidates.add(None if is_per_view else conjugate, centroids, is_trusted=True)
-    tracked, aligned = None, []
+    tracked, aligned = None, list[np.ndarray]()
     if is_per_view and not candidates.is_in_focus:
         tracked, aligned = align_neighbours(sample)
-        candidates.add(tracked and tracked.parameters, conjugate, is_trusted=True)
+        candidates.add(tracked.parameters if tracked else None, conjugate, is_trusted=True)
     candidates.add(given, *aligned)
     # The search can mistake a folded outline for focus, so it is kept from overruling a condition that holds.
     best = candidates.best()
@@ -48,7 +47,7 @@ def find_start(sample: Sample, given: np.ndarray) -> tuple[np.ndarray, Estimate 
         candidates.search_axis(per_pixel)
     if not is_per_view and not candidates.is_in_focus:
         tracked = align_neighbours(sample)[0]  # which finds a roll of any size
-        candidates.add(tracked and tracked.parameters)
+        candidates.add(tracked.parameters if tracked else None)
     return candidates.best().parameters, tracked
 
 
@@ -65,7 +64,7 @@ class _Candidates:
 
     @property
     def is_in_focus(self) -> bool:
-        return bool(self._ratings) and self.best().finest.exceeds(_IN_FOCUS)
+        return bool(self._ratings) and self.best().finest.exceeds(SHARP)
 
     def best(self) -> Rating:
         """The first that is trusted and not clearly blurred; else the sharpest, if it is sharp; else the first."""
@@ -80,5 +79,5 @@ class _Candidates:
             shift = axis_search.search_axis(self._model, binning, base, per_pixel)
             self.add(base + shift * per_pixel)
             # Only the search's own find can end it: a wrong axis turns grains into rings, which the control blurs too.
-            if self._ratings[-1].finest.exceeds(0 if abs(shift) <= binning else _IN_FOCUS):
+            if self._ratings[-1].finest.exceeds(0 if abs(shift) <= binning else SHARP):
                 break

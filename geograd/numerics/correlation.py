@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+REACH = 0.35  # of an image: beyond such a shift, too little of it overlaps for a match to mean much
+
 
 def correlation_peaks(
     first: np.ndarray, second: np.ndarray, shape: Sequence[int], reach: Sequence[int]

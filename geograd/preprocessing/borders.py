@@ -14,14 +14,16 @@ _GRID = 256  # pixels along a side that suffice to tell
 
 def find_border(views: np.ndarray, is_noisy: bool) -> np.ndarray | None:
     """A (rows, columns) mask, from a few views. Without noise, air does not change from view to view either."""
-    border = _repeated(views) | _repeated(views.swapaxes(1, 2)).T if is_noisy else np.zeros(views.shape[1:], bool)
+    border: np.ndarray = (
+        _repeated(views) | _repeated(views.swapaxes(1, 2)).T if is_noisy else np.zeros(views.shape[1:], bool)
+    )
     steps = [1 + count // (2 * _GRID) for count in views.shape[1:]]
     small = views[:, :: steps[0], :: steps[1]]
     low, high = np.percentile(np.median(small, axis=0), [0.5, 99.5])
     is_opaque = ndimage.median_filter(small.min(axis=0), 3, mode="nearest") > low + _OPAQUE * (high - low)
     for region in (is_opaque, (np.ptp(small, axis=0) == 0) & is_noisy):
         if (found := _with_penumbra(_at_corners(region), small, high - low)) is not None:
-            border |= found.repeat(steps[0], 0).repeat(steps[1], 1)[: border.shape[0], : border.shape[1]]
+            border |= np.kron(found, np.ones(steps, bool))[: views.shape[1], : views.shape[2]]
     return border if 0 < border.mean() < _LEVEL else None
 
 
@@ -30,7 +32,7 @@ def describe_border(border: np.ndarray) -> str:
     for name, lines in (("rows", border.all(axis=1)), ("columns", border.all(axis=0))):
         runs = [run for (run,) in ndimage.find_objects(ndimage.label(lines)[0])]
         parts += [f"{name} " + " and ".join(f"{run.start} to {run.stop - 1}" for run in runs)] * bool(runs)
-    is_straight = (border == (border.all(axis=1)[:, None] | border.all(axis=0))).mean() > 0.99
+    is_straight = (border == (np.all(border, 1, keepdims=True) | border.all(axis=0))).mean() > 0.99
     return ", ".join(parts) if parts and is_straight else f"{border.mean():.0%} of the pixels, round the field of view"
 
 

@@ -66,7 +66,7 @@ class PixelFaults:
 
     def mend(self, block: np.ndarray) -> np.ndarray | None:
         """Fill these faults in `block`, and its NaN, as `fill_gaps` does. The border repeats the nearest pixel."""
-        block[:, *self._dead_places] = np.nan
+        block[:, self._dead_places[0], self._dead_places[1]] = np.nan
         _blank_zingers(block, self.jump)
         usable = fill_gaps(block)
         if self.border is None:

@@ -157,7 +157,9 @@ class Phantom:
         for index, (centre, to_unit, density) in enumerate(
             zip(self.centres, self.to_unit, self.densities, strict=True)
         ):
-            reach = sum(np.linalg.norm(np.linalg.inv(to_unit)[:, bound], axis=1) for bound in self._bounds(index))
+            reach = np.sum(
+                [np.linalg.norm(np.linalg.inv(to_unit)[:, bound], axis=1) for bound in self._bounds(index)], 0
+            )
             near = [
                 np.flatnonzero((np.abs(axis - c) < r).any(axis=1))
                 for axis, c, r in zip(axes, centre, reach, strict=True)

@@ -8,22 +8,22 @@ import numpy as np
 
 from geograd.calibration.assessment.input_errors import best_rival, other_interpretations, reversals
 from geograd.calibration.assessment.score_tests import SHORTFALL, find_unfreed
-from geograd.calibration.assessment.sharpness_tests import gain_over_reversal
 from geograd.calibration.autofocus.axis_search import FURTHEST
-from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.autofocus.objective import SHARP, Objective
 from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE
-from geograd.calibration.inference.effect import SIGNIFICANT
 from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
 from geograd.calibration.loop import Solution
 from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
+from geograd.numerics.effect import SIGNIFICANT
 from geograd.preprocessing.borders import describe_border
 from geograd.results.notices import Notice
 
-_SHARP = 0.1  # of the sharpness, which a geometry with the right angles loses to its control at least
-_UNPREDICTABLE = 0.35  # the relative misfit of views that a volume was not fitted to
+_POOR_FIT = (
+    0.25  # a relative misfit. Views that the volume was not fitted to have its error too, and so √2 times as much
+)
 _UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
 _MOST_LISTED = 10
 
@@ -47,18 +47,18 @@ def about_data(solution: Solution) -> Iterator[Notice]:
 def about_input(solution: Solution, sampler: Sampler, objective: Objective) -> Notice | None:
     """An input that was misread, or that shows no object. Either explains whatever else is amiss."""
     consensus = solution.consensus
-    is_sharp = objective.contrast.size > _SHARP
+    is_sharp = objective.contrast.size > SHARP
     # A smooth object can be fitted under wrong angles, so those must show in its sharpness or its conjugate rays.
     shows_angles = is_sharp or any(each.is_sound and each.assumption == "consistency" for each in consensus.estimates)
     is_plausible = consensus.is_sound and shows_angles
-    is_direction_open = solution.request.views.cone and not gain_over_reversal(objective).exceeds()
+    is_direction_open = solution.request.views.cone and not objective.gain_over_reversal().exceeds()
     rivals = list(reversals(solution, rotation=is_direction_open or not is_plausible))
     rivals += () if is_plausible else other_interpretations(solution, sampler)
     if is_plausible and not rivals:
         return None
     prediction = predict(JointModel(solution.sample, 1, None), consensus.answer.parameters)
     error = best_rival(solution, rivals, prediction)
-    if error is not None or is_plausible or objective.contrast.exceeds(_SHARP):
+    if error is not None or is_plausible or objective.contrast.exceeds(SHARP):
         return error
     # An outline can fool sharpness, but then a volume must explain the views. Of an interior, no volume can.
     is_whole = solution.sample.radiographs.is_whole_across(solution.unknowns.orbit)
@@ -67,7 +67,7 @@ def about_input(solution: Solution, sampler: Sampler, objective: Objective) -> N
 
 
 def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice | None:
-    if prediction is not None and prediction.exceeds(_UNPREDICTABLE):
+    if prediction is not None and prediction.exceeds(2**0.5 * _POOR_FIT):
         text = (
             "The views do not agree on any object: no detail comes into focus, and a volume fitted to most of them "
             "does not predict the rest."
@@ -81,7 +81,7 @@ def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice |
 
 def about_known_volume(solution: Solution) -> Iterator[Notice]:
     assert solution.joint.fit is not None
-    if (misfit := solution.joint.fit.misfit) > _UNPREDICTABLE / 2**0.5:
+    if (misfit := solution.joint.fit.misfit) > _POOR_FIT:
         yield Notice(
             "poor-fit", f"The best fit leaves {misfit:.0%} of the signal unexplained. No value can be trusted."
         )

@@ -10,13 +10,13 @@ import numpy as np
 
 from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
-from geograd.calibration.inference.effect import SIGNIFICANT, Effect
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
 from geograd.calibration.loop import Solution
 from geograd.calibration.sample import Sample, Sampler
 from geograd.calibration.start import find_start
 from geograd.geometry import Views
+from geograd.numerics.effect import SIGNIFICANT, Effect
 from geograd.preprocessing.normalization import normalize
 from geograd.results.notices import Notice
 

@@ -13,7 +13,7 @@ from geograd.arrays import Placement, to_host
 from geograd.backends import Backend, run_on
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.joint.problem import JointProblem
+from geograd.calibration.joint.problem import REFIT_ITERATIONS, JointProblem
 from geograd.calibration.joint.solver import fit_volume_alone
 from geograd.calibration.loop import Solution
 from geograd.calibration.sample import Sampler
@@ -25,7 +25,6 @@ from geograd.projector.splines import BASES, to_values
 from geograd.results.findings import Residuals
 from geograd.results.imaging import CoarseVolume, Imaging, KeptViews
 
-_ITERATIONS = 8  # for the volume to adapt to the starting geometry
 _SIZE = 2  # of the sample whose work the coarse volume gets
 
 
@@ -83,7 +82,7 @@ class OnDemand:
         fit = fit_volume_alone(model, self._parameters)
         history = np.array(self._history + fit.levels[-1].history)
         start = fit.problem.measurement.about(model.unknowns.tangents(self._parameters * model.unknowns.is_pose))
-        before = start.relative(fit.problem.on(start).fit_volume(model.unknowns.zeros(), _ITERATIONS))
+        before = start.relative(fit.problem.on(start).fit_volume(model.unknowns.zeros(), REFIT_ITERATIONS))
         return self._coarse_volume(fit.problem), Residuals(before, float(history[-1]), history)
 
     def _coarse_volume(self, problem: JointProblem[Level]) -> CoarseVolume:

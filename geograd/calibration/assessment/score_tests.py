@@ -15,13 +15,13 @@ import numpy as np
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE, agree
 from geograd.calibration.estimate import Gradients
-from geograd.calibration.inference.effect import SIGNIFICANT, Effect
 from geograd.calibration.loop import Solution
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.calibration.tracking.bundle import TRACKING
 from geograd.geometry.misalignments import KINDS
+from geograd.numerics.effect import SIGNIFICANT, Effect
 
 _LOG = logging.getLogger(__name__)
 # From few numbers to many, and whether as a smooth drift. Those left out are near twins of these.

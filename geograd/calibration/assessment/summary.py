@@ -9,17 +9,17 @@ import numpy as np
 
 from geograd.calibration.assessment import diagnosis
 from geograd.calibration.assessment.on_demand import OnDemand
-from geograd.calibration.assessment.sharpness_tests import objective_at, verdict_of
 from geograd.calibration.assessment.unchanged import undo_unsupported
 from geograd.calibration.autofocus.objective import Objective
-from geograd.calibration.inference.errors import standard_errors
 from geograd.calibration.loop import Solution
-from geograd.calibration.parameters.motion import least_motion, unseen_variance
+from geograd.calibration.parameters.motion import in_pose_of, least_motion, unseen_variance
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
+from geograd.numerics.standard_errors import standard_errors
 from geograd.results.record import ScanRecord
+from geograd.results.verdict import Verdict
 
 _LEAST_ERROR = 0.005  # pixels that sampling and interpolation leave, alike in all regions
 _UNDETERMINED = 1.0  # pixels: a standard error
@@ -30,7 +30,7 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     unknowns = solution.sample.unknowns
     consensus = solution.consensus
     answer = consensus.answer
-    objective = None if request.known else objective_at(solution, answer.parameters)
+    objective = None if request.known else solution.autofocus.objective_at(solution.sample, answer.parameters)
 
     parameters = least_motion(unknowns, answer.parameters, unknowns.prior_width())
     errors = np.hypot(standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric), _LEAST_ERROR)
@@ -39,7 +39,11 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
     vague = [label for label, members, _ in unknowns.components() if np.median(errors[members]) > _UNDETERMINED]
     undetermined = list(dict.fromkeys(vague + unseen))
-    verdict = objective and verdict_of(objective_at(solution, outcome.parameters) if outcome.unchanged else objective)
+    returned = (
+        solution.autofocus.objective_at(solution.sample, outcome.parameters)
+        if objective and outcome.unchanged
+        else objective
+    )
 
     left_out = _left_out(solution)
     warnings = list(diagnosis.about_data(solution))
@@ -61,7 +65,7 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
         warnings=tuple(warnings),
         method=answer.method,
         confirmed_by=consensus.confirmed_by,
-        verdict=verdict,
+        verdict=_verdict(returned) if returned else None,
         unchanged=outcome.unchanged,
         views=solution.unknowns.views(outcome.parameters).checked("the calibrated geometry"),
         nominal=request.views,
@@ -70,6 +74,13 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
         device=solution.sample.pool.local.backend.name,
         imaging=on_demand.imaging,
     )
+
+
+def _verdict(objective: Objective) -> Verdict:
+    unknowns = objective.model.unknowns
+    start = objective.gain_over(objective.model.views(in_pose_of(unknowns, unknowns.zeros(), objective.parameters)))
+    figures = [(np.clip(1 - gain.size, 0, 9.99), gain.z_score) for gain in (start, objective.contrast)]
+    return Verdict(*map(float, np.ravel(figures)))
 
 
 def _unseen(solution: Solution, objective: Objective | None) -> list[str]:

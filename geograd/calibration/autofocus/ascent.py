@@ -14,7 +14,7 @@ from geograd.numerics.linear_algebra import Parts
 _ITERATIONS = 25
 _SETTLED = 0.15  # of the expected error, moved in an iteration
 _LEAST_WIDTH = 0.7  # of a band's pixel
-_MOST_WIDENINGS = 3
+MOST_ROUNDS = 3  # of anything that is done again after a long move
 _FELT = 0.1  # of the expected error: a prior that holds the views back by less need not be widened
 
 
@@ -29,7 +29,7 @@ def ascend(objective: Objective) -> np.ndarray:
     """
     parameters = objective.parameters
     width = prior_width(objective, parameters)
-    for _ in range(_MOST_WIDENINGS):
+    for _ in range(MOST_ROUNDS):
         parameters = _ascend(objective, parameters, width)
         earlier, width = width, prior_width(objective, parameters)
         if np.abs(parameters * (earlier**-2.0 - width**-2.0)).max() * objective.view_error < _FELT:

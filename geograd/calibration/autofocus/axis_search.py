@@ -10,11 +10,9 @@ from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geom
 from geograd.geometry.orbit import dot
 
 FURTHEST = 0.47  # of the detector's width, from its middle
-_STEP = 1.0  # of a band's pixel; the peak is about two wide
 _WORK = 2e8  # points times views times places in a band's first round, on the first sample
 _FEWEST_ROIS = 12  # with which the true place still ranks among the best
-_GROWTH = 4  # in ROIs, from round to round
-_THINNING = 6  # in places
+_GROWTH = 5  # from round to round, in ROIs for each place, as the places thin out
 _FINALISTS = 8
 _MOST_ROIS = 192
 
@@ -27,15 +25,15 @@ def search_axis(model: AutofocusModel, binning: int, start: np.ndarray, per_pixe
     direction = model.views(start + per_pixel).vectors - views.vectors
     band = model.band(binning, views)
     centring = -orbit.axis_pixel(views)
-    steps = int(FURTHEST * unknowns.shape[0] / (_STEP * binning))
-    shifts = centring + _STEP * binning * np.arange(-steps, steps + 1)
+    steps = int(FURTHEST * unknowns.shape[0] / binning)
+    shifts = centring + binning * np.arange(-steps, steps + 1)
 
     # These ROIs are seen wherever the axis lies. Those near it are likeliest to hold some of the sample.
     rois = model.rois(band, views.with_vectors(views.vectors + centring * direction), 16 * _MOST_ROIS)
     offsets = rois.centres - orbit.point
     radii = np.linalg.norm(offsets - dot(offsets, orbit.axis)[:, None] * orbit.axis, axis=1)
     rois = rois[np.argsort(np.random.default_rng(0).exponential(size=len(rois)) * (radii + 0.1 * radii.max()))]
-    most = min(_MOST_ROIS, model.roi_count, len(rois))
+    most = min(_MOST_ROIS, len(rois))
     affordable = model.sample.size * _WORK / (len(shifts) * len(views) * len(rois.pattern))
     count = min(max(_FEWEST_ROIS, round(min(affordable, most / _GROWTH))), most)
 
@@ -56,8 +54,8 @@ def search_axis(model: AutofocusModel, binning: int, start: np.ndarray, per_pixe
     shifts, found = shifts[peaks], found[peaks]
     while True:
         count = min(count * _GROWTH, most)
-        shifts = shifts[np.argsort(-found)[: max(len(shifts) // _THINNING, _FINALISTS)]]
+        shifts = shifts[np.argsort(-found)[: max(len(shifts) // _GROWTH, _FINALISTS)]]
         found = scores(shifts, count, against_control=count == most)
         if count == most:
-            nearby = shifts[np.argmax(found)] + _STEP * binning * np.array([-1, -0.5, 0, 0.5, 1])
+            nearby = shifts[np.argmax(found)] + binning * np.array([-1, -0.5, 0, 0.5, 1])
             return float(nearby[np.argmax(scores(nearby, count, against_control=False))])

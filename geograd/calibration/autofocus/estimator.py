@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd.calibration.autofocus.ascent import ascend, prior_width
+from geograd.calibration.autofocus.ascent import MOST_ROUNDS, ascend, prior_width
 from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.objective import IN_FOCUS, OUTLINE_BIAS, Objective
 from geograd.calibration.autofocus.view_matching import match_views, move_views
 from geograd.calibration.estimate import Estimate
-from geograd.calibration.inference.effect import REGIONS
-from geograd.calibration.inference.errors import independent
+from geograd.calibration.parameters.motion import in_pose_of
 from geograd.calibration.sample import Sample
+from geograd.numerics.effect import REGIONS
+from geograd.numerics.standard_errors import independent
 
-_MOST_ROUNDS = 3
 _WORSE = 1.25  # a ratio of errors beyond their own noise
 _STILL_GAINING = 1.7  # a band that is not this much more precise than the one above has no better one below
 _CANCELLING = 0.45  # of a view's variance over the regions; the rest is noise
@@ -61,6 +61,16 @@ class Autofocus:
         deviations = np.vstack([deviations, lost, independent(bias / 2)])
         return Estimate(self.method, "sharpness", self.objective.is_in_focus, sample, parameters, deviations, gradients)
 
+    def objective_at(self, sample: Sample, parameters: np.ndarray) -> Objective:
+        """Its own band and ROIs, if it ended nearby on this sample's views; otherwise the best coarse band."""
+        last = self.objective
+        if last is None or last.model.sample.bands is not sample.bands or not last.is_near(parameters):
+            model = AutofocusModel(replace(sample, size=1))
+            return _most_precise(Objective.near(model, binning, parameters) for binning in model.coarse_binnings[::-1])
+        if np.array_equal(parameters, last.parameters):
+            return last
+        return replace(last, parameters=in_pose_of(sample.unknowns, parameters, last.parameters))
+
 
 def _most_precise(objectives: Iterable[Objective]) -> Objective:
     return min(objectives, key=lambda objective: objective.view_error)
@@ -99,7 +109,7 @@ def _climb(objective: Objective) -> Objective | None:
     """The objective at its maximum. None if all that can be gained is a folded outline."""
     model = objective.model
     reached = None
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         moved = ascend(objective)
         is_near = objective.is_near(moved)
         there = replace(objective, parameters=moved) if is_near else Objective.near(model, objective.binning, moved)
@@ -114,7 +124,7 @@ def _climb(objective: Objective) -> Objective | None:
 
 def _with_views_matched(objective: Objective) -> tuple[Objective, np.ndarray]:
     """After moving the views that sit on the wrong grains; and which views still match nothing."""
-    for remaining in range(_MOST_ROUNDS, -1, -1):
+    for remaining in range(MOST_ROUNDS, -1, -1):
         matches = match_views(objective)
         moved = move_views(objective.model.unknowns, objective.parameters, matches.shifts) if remaining else None
         if moved is None or (better := _climb(replace(objective, parameters=moved))) is None:

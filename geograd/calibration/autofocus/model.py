@@ -10,18 +10,16 @@ from scipy.spatial import KDTree
 from geograd.calibration.autofocus.band import Band, Source
 from geograd.calibration.autofocus.rois import Rois
 from geograd.calibration.autofocus.sharpness import Measure, Probe, is_skewed
-from geograd.calibration.sample import Sample
+from geograd.calibration.sample import FEWEST_LINES, NARROWEST, Sample
 from geograd.geometry import Views
 
 T = TypeVar("T")
 
-_NARROWEST = 40  # pixels across the coarsest band; below that, the filter's edges are most of it
 _UNBINNED_START = 200  # pixels across, below which starts are sought in the finest band too
-_FEWEST_LINES = 6  # that binning leaves along the axis
 _WINDOW_PIXELS = 48e6  # of a band that is finer than the kept images, over all views
 _WINDOW_LINES = 32  # along the axis, that such a window keeps before it gives up width
 _TURNED = np.radians(5)  # the ramp filter follows the axis's image to within this
-_FIRST_ROIS = {False: 256, True: 640}  # without and with per-view unknowns, each of which has only its own view
+FIRST_ROIS = {False: 256, True: 640}  # without and with per-view unknowns, each of which has only its own view
 _FEWEST_ROIS = 32
 _LEAST_SURVEY = 512  # ROIs, so that a sample that fills a few hundredths of the view is not missed
 _CANDIDATES = 12  # times the ROIs that are wanted
@@ -40,7 +38,7 @@ class AutofocusModel:
 
         across = self._images.rows if unknowns.orbit.across_rows else self._images.cols
         self.kept_binning = self._images.binning_across(unknowns.orbit)
-        doublings = max(int(np.log2(len(across) / _NARROWEST)), 0)
+        doublings = max(int(np.log2(len(across) / NARROWEST)), 0)
         self.binnings = [self.kept_binning * 2**power for power in range(doublings, -1, -1)]
         while self.binnings[-1] > 1:
             self.binnings.append(self.binnings[-1] // 2)
@@ -50,11 +48,11 @@ class AutofocusModel:
         self.coarse_binnings = [binning for binning in self.binnings if binning >= finest]
 
         is_per_view = bool(unknowns.per_view_sets())
-        self.roi_count = round(_FIRST_ROIS[is_per_view] * sample.size ** (0.75 if is_per_view else 0.5))
+        self.roi_count = round(FIRST_ROIS[is_per_view] * sample.size ** (0.75 if is_per_view else 0.5))
 
-    def views(self, point: np.ndarray) -> Views:
+    def views(self, parameters: np.ndarray) -> Views:
         """In the frame of the ROIs."""
-        return self.unknowns.nominal.with_vectors(self.unknowns.posed(point))
+        return self.unknowns.nominal.with_vectors(self.unknowns.posed(parameters))
 
     def band(self, binning: int, views: Views, around: np.ndarray | None = None) -> Band:
         """Filtered to suit `views`. One that is too large to keep is a window at the height of the point `around`."""
@@ -103,7 +101,7 @@ class AutofocusModel:
             return (across, along) if orbit.across_rows else (along, across)
 
         def binning_along(step: int, lines: int) -> int:
-            return lines if unknowns.planar else max(min(step, lines // _FEWEST_LINES), 1)
+            return lines if unknowns.planar else max(min(step, lines // FEWEST_LINES), 1)
 
         if binning >= self.kept_binning:
             step = binning // self.kept_binning
@@ -113,8 +111,8 @@ class AutofocusModel:
         width, height = unknowns.shape
         along = binning_along(binning, height)
         pixels = _WINDOW_PIXELS / len(views)
-        kept_width = min(width, binning * max(int(pixels / min(_WINDOW_LINES, height / along)), _NARROWEST))
-        kept_height = min(height, along * max(int(pixels * binning / kept_width), _FEWEST_LINES))
+        kept_width = min(width, binning * max(int(pixels / min(_WINDOW_LINES, height / along)), NARROWEST))
+        kept_height = min(height, along * max(int(pixels * binning / kept_width), FEWEST_LINES))
         pivots = orbit.pivots(views)
         if around is not None:
             pivots = pivots + (around - pivots.mean(axis=0)) @ orbit.axis * orbit.axis

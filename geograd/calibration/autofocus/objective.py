@@ -11,11 +11,14 @@ from scipy.ndimage import uniform_filter1d
 from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geometry
 from geograd.calibration.estimate import Gradients
-from geograd.calibration.inference.effect import REGIONS, Effect, regions
-from geograd.calibration.inference.landmarks import Landmarks
+from geograd.calibration.landmarks import Landmarks
 from geograd.geometry import Views
+from geograd.geometry.orbit import dot
+from geograd.numerics.effect import REGIONS, Effect, regions
 
-IN_FOCUS = 0.25  # of the sharpness, lost to the control geometry. Neither noise nor an outline alone loses as much
+# Shares of the sharpness that the control geometry loses:
+SHARP = 0.1  # at least, if the angles are right and the object is not round
+IN_FOCUS = 0.25  # neither noise nor an outline alone loses as much
 OUTLINE_BIAS = 0.25  # of a band's pixel, by which an outline can pull where there is no other detail
 _TEST_SHIFT = 0.2  # of a band's pixel, which hardly blurs the other views
 _NEAR = 0.5  # of a band's pixel
@@ -64,6 +67,13 @@ class Objective:
     def gain_over(self, views: Views) -> Effect:
         """The share of the sharpness that another geometry would lose. It must have the object in the same place."""
         return Effect.mean((self._own_scores - self.scores(views)) / max(self._own_scores.mean(), 1e-9))
+
+    def gain_over_reversal(self) -> Effect:
+        """A cone beam that turns the other way is, up to a mirror image of the object, one whose ends are swapped."""
+        orbit = self.model.unknowns.orbit
+        forward = np.cross(orbit.axis, orbit.sideways)[:, None]
+        depth = dot(self.views.vectors - self.views.is_position * orbit.point, forward)[..., None]
+        return self.gain_over(self.views.with_vectors(self.views.vectors - 2 * depth * forward))
 
     @cached_property
     def curvature(self) -> float:

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.model import FIRST_ROIS, AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, control_geometry
-from geograd.calibration.inference.effect import Effect
-
-_ROIS = 256  # per band, at most
+from geograd.numerics.effect import Effect
 
 
 class Rating:
@@ -22,7 +20,7 @@ class Rating:
         self.moments = []
         for binning in model.coarse_binnings:
             band = model.band(binning, views)
-            probe = model.survey(band, views, _ROIS)
+            probe = model.survey(band, views, FIRST_ROIS[False])
             control = control_geometry(views, model.unknowns.orbit, band)
             self.moments.append(np.array([probe.moments(views), probe.moments(control)]))
 
@@ -40,7 +38,7 @@ def on_one_scale(ratings: Sequence[Rating]) -> list[Effect]:
     sizes, variances = np.zeros((2, len(ratings)))
     for band in zip(*(rating.moments[::-1] for rating in ratings), strict=False):  # those that all have
         sharpest = max(band, key=lambda pair: pair[0, 2].mean())
-        weight = np.sqrt(np.median([pair.shape[-1] for pair in band]) / _ROIS)
+        weight = np.sqrt(np.median([pair.shape[-1] for pair in band]) / FIRST_ROIS[False])
         for index, pair in enumerate(band):
             gain = _gain(pair, sharpest)
             sizes[index] += weight * gain.size

@@ -12,16 +12,15 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from geograd.arrays import to_host
+from geograd.calibration.autofocus.model import FIRST_ROIS
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.autofocus.sharpness import Probe
 from geograd.calibration.parameters.motion import MISSED, Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.resources import Resources
-from geograd.numerics.correlation import peaks
+from geograd.numerics.correlation import REACH, peaks
 
-_ROIS = 600  # at most
 _FOLDS = 5  # of the views, each of which is left out of the backprojection in its turn
-_REACH = 0.3  # of the image
 _ELSEWHERE = 1.5  # of a band's pixels: a nearer peak is the one that the view is on
 _HIGHER = 1.4  # times the correlation where the view is
 _DISTINCT = 4.5  # standard deviations of the correlation, which chance seldom reaches
@@ -45,7 +44,7 @@ def match_views(objective: Objective) -> Matches:
     if max(map(len, model.unknowns.per_view_sets()), default=0) < count:
         return Matches(np.zeros((count, 2)), np.zeros(count, bool))
     band = objective.probe.band
-    probe = Probe(band, objective.probe.rois[:: -(-len(objective.probe.rois) // _ROIS)])
+    probe = Probe(band, objective.probe.rois[:: -(-len(objective.probe.rois) // FIRST_ROIS[True])])
     views = objective.views
     matrices = probe.matrices(views)
     found = np.zeros((count, 4))
@@ -81,7 +80,7 @@ def _best_shifts(
     """For this rank's `wanted` views: the best shift in the band's pixels, and the correlations without and with it."""
     images = local.cache[key]
     _, rows, cols = images.shape
-    reach = [int(_REACH * (count - border)) for count, border in ((rows, 3), (cols, 5))]
+    reach = [int(REACH * (count - border)) for count, border in ((rows, 3), (cols, 5))]
     shape = [fft.next_fast_len(count + extra, True) for count, extra in zip((rows, cols), reach, strict=True)]
     points = to_host(points)
     found = np.zeros((len(images), 4))

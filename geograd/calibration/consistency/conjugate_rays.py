@@ -20,13 +20,12 @@ from scipy import ndimage, sparse
 
 from geograd.calibration.consistency.pairs import Pairs, Turn
 from geograd.calibration.estimate import Estimate
-from geograd.calibration.inference.effect import REGIONS, regions
-from geograd.calibration.inference.expansion import Expansion
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
-from geograd.calibration.sample import Sample
+from geograd.calibration.sample import NARROWEST, Sample
 from geograd.geometry import Views
+from geograd.numerics.effect import REGIONS, regions
+from geograd.numerics.expansion import Expansion
 
-_COARSEST = 40  # steps across the coarsest grid, at least
 _LINES = 8  # about the plane of the orbit. Further out, a cone beam's rays have no close conjugates
 _BACKGROUND = 13  # steps: a window whose mean holds the beam's own profile and drift
 _ITERATIONS = 8
@@ -56,7 +55,7 @@ class Mirror:
             return None
         finest = sample.radiographs.images.binning_across(unknowns.orbit)
         best = None
-        for power in range(max(int(np.log2(unknowns.shape[0] / finest / _COARSEST)), 0), -1, -1):
+        for power in range(max(int(np.log2(unknowns.shape[0] / finest / NARROWEST)), 0), -1, -1):
             found = self._fit(sample, turn, finest * 2**power, start if best is None else best.parameters)
             if found is not None and (best is None or found.error < _COARSE_BIAS * best.error):
                 best = found
@@ -127,7 +126,7 @@ def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[E
     """None if the two sides have nothing in common; and their slopes' correlation. `unknowns` are of one view."""
     view = unknowns.views(parameters)
     values, weights = pairs.values(view)
-    used = slice(np.count_nonzero(np.logical_or.accumulate(weights.any(axis=(0, 1))[::-1])))
+    used = slice(len(np.trim_zeros(weights.sum(axis=(0, 1)), "b")))
     values, weights = values[..., used], weights[..., used]
     if values.shape[-1] < 2:
         return None, 0

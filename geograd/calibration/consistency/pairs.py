@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.sample import Sample
+from geograd.calibration.sample import FEWEST_LINES, Sample
 from geograd.geometry import Views
 from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
@@ -15,7 +15,6 @@ from geograd.numerics.separable import along_axes, gaussian_resampler
 
 _LARGEST_GAP = np.radians(20)  # between views, that interpolation can bridge
 _BLUR = 1.1  # of a grid's step, so that bilinear interpolation and central differences are near exact
-_FEWEST_LINES = 8  # along the axis, however coarse the grid is
 _LEVEL = 0.02  # the sine of a parallel beam's tilt, above which it has no conjugate rays
 
 
@@ -84,7 +83,7 @@ class Pairs:
         self._sides = np.array([view.cols, view.rows])
         width, height = unknowns.shape
         across = int(orbit.across_rows)
-        rise = min(step, height / _FEWEST_LINES)
+        rise = min(step, height / FEWEST_LINES)
         count = 1 if unknowns.planar else min(lines or height, int(height / rise))
         self._across = step * (np.arange(int(width / 2 / step)) + 0.5)
         self._along = rise * orbit.pixel_size(view)[1 - across] / self._pixel * centred(count)

@@ -10,10 +10,7 @@ from scipy import sparse
 
 from geograd.arrays import like
 from geograd.calibration.estimate import Estimate, Gradients
-from geograd.calibration.inference.effect import REGIONS
-from geograd.calibration.inference.errors import independent
-from geograd.calibration.inference.expansion import Expansion
-from geograd.calibration.joint.layout import Layout
+from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import Prior
 from geograd.calibration.joint.solver import JointFit, fit_jointly, fit_volume_alone
@@ -22,16 +19,19 @@ from geograd.calibration.parameters.motion import axis_step, without_deformation
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.sample import Sample
+from geograd.numerics.correlation import REACH
+from geograd.numerics.effect import REGIONS
+from geograd.numerics.expansion import Expansion
+from geograd.numerics.standard_errors import independent
 
 _BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
 GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness leaves up to half of this
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
-_CUT_OFF = 4  # times the error. What lies outside the view is guessed, and errs alike in many views
+_CUT_OFF = 4  # the doubt that each part of the object which is not seen adds
 # Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
 _VIEW_BIAS = 2.5
 _SHARED_BIAS = 0.3
 _GRID_BIAS = 0.05  # of a level's pixel: a smaller pull may be the grid's own error
-_KNOWN_RANGE = 0.35  # of the detector's width, to either side
 
 
 class Joint:
@@ -46,7 +46,7 @@ class Joint:
         unknowns = sample.unknowns
         layout = JointModel(sample, self._degree, self._known).layout(unknowns.zeros())
         values_per_view = min(unknowns.pose_span.start / len(unknowns.nominal), 1)
-        return _BEST_ERROR * layout.finest_factor(np.inf) * values_per_view * _doubt(layout)
+        return _BEST_ERROR * layout.finest_factor * values_per_view * self._doubt(sample)
 
     def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
         model = JointModel(sample, self._degree, self._known)
@@ -62,7 +62,7 @@ class Joint:
         rows = deviations(fit.problem, fit.linearization, sample.unknowns.per_view_sets(), change, texture)
         # What the model cannot fit moves the geometry too, and alike in all regions.
         bias = fit.misfit * np.where(sample.unknowns.is_per_view, _VIEW_BIAS, _SHARED_BIAS * fit.levels[-1].factor)
-        rows = np.vstack([rows * _doubt(fit.layout), independent(bias * ~sample.unknowns.is_pose)])
+        rows = np.vstack([rows * self._doubt(sample), independent(bias * ~sample.unknowns.is_pose)])
         is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE
         parameters = fit.parameters
         if self._known is None and sample.unknowns.per_view_sets():  # a coarse grid would rather hold a stretched plate
@@ -73,16 +73,17 @@ class Joint:
         """About any geometry, which takes only a fit of the volume."""
         fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters)
         views = fit.problem.measurement.sampling.chosen
-        doubt = _doubt(fit.layout)
+        doubt = self._doubt(sample)
         bias = _GRID_BIAS * fit.levels[-1].factor * doubt
         return Gradients(
             sample, parameters, partial(_expand, fit), views, bias, doubt == 1, follow=partial(_follow, fit)
         )
 
-
-def _doubt(layout: Layout) -> float:
-    is_whole = layout.known is not None or layout.radiographs.is_whole_across(layout.unknowns.orbit)
-    return 1 if is_whole else _CUT_OFF
+    def _doubt(self, sample: Sample) -> float:
+        """Times the error. What lies beside the detector, or in a missing wedge, is guessed alike in many views."""
+        orbit = sample.unknowns.orbit
+        is_whole = self._known is not None or sample.radiographs.is_whole_across(orbit)
+        return 1 if is_whole else _CUT_OFF ** (1 + orbit.is_limited)
 
 
 def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
@@ -118,7 +119,7 @@ def _match_known_volume(model: JointModel) -> np.ndarray:
     if per_pixel is None:
         return unknowns.zeros()
     layout = model.layout(unknowns.zeros())
-    factor = layout.schedule.coarsest_final_factor
-    problem = model.problem(layout, factor, layout.schedule.views(factor, every_view=False), degree=1)
-    steps = int(_KNOWN_RANGE * layout.schedule.width / factor)
+    factor = max(layout.width / LEAST_WIDTH, 1)
+    problem = model.problem(layout, factor, layout.some_views(factor))
+    steps = int(REACH * layout.width / factor)
     return min(np.outer(factor * np.arange(-steps, steps + 1), per_pixel), key=lambda each: problem.fit_volume(each, 0))

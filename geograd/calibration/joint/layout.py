@@ -1,120 +1,128 @@
-"""Choosing each level's detector and grid, from the geometry found so far."""
+"""Choosing each level's views, detector and grid, from the geometry found so far and the work that is allowed."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from geograd.calibration.joint.sampling import Sampling
-from geograd.calibration.joint.schedule import GROWTH, Schedule
 from geograd.calibration.joint.support import support_box
-from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.sample import Sample, evenly
 from geograd.geometry import Box, Grid, Views
 from geograd.geometry.field_of_view import seen_box
-from geograd.preprocessing.normalization import Radiographs
 
+_FIRST_WIDTH = 12  # pixels across the first level,
+LEAST_WIDTH = 20  # and at least across the last, however large the volume is
+_GROWTH = 1.9  # at most, from one level's width to the next
+_VIEWS_PER_PIXEL = 1.5  # of a level's width; more add little to shared parameters
+_WORK = {False: 0.25e6, True: 0.6e6}  # voxels times views on the first sample, without and with per-view unknowns
 _SHADOW_WIDTH = 48  # pixels of the images in which empty space is found
 _FAINTEST = 0.015  # of the data's range: what is fainter counts as air there
-_AIR_SCATTER = 3  # times how far air falls below zero, which tells how far it rises too
-_FULL_TURN = 1.8 * np.pi
 _OFF_CENTRE = 0.1  # of the width: with the axis further out, opposite views make up for the detector's near side
-_ALONG_AXIS = 0.99  # the cosine above which a side of the voxels follows the pixels' height, not their width
-_LEAPS = (2, 1.4, 1.18, 1.08, 1.04)  # a bisection for the finest level that the work allows
-_LAST_BUT_ONE = 1.4  # times the finest pixel, at least, so that the last two levels differ enough to judge errors by
-# Steps between levels may pass `GROWTH` by these factors, where that saves a level.
-_LAST_STRETCH = 1.3
-_STRETCH = 1.15
+
+
+def solver_bytes(shape: tuple[int, int, int], is_per_view: bool, planar: bool, size: float, tangents: int) -> float:
+    """A bound for the finest level of a scan that is kept at this `shape`: its images, derivatives and past volumes."""
+    views, rows, cols = shape
+    used = views if is_per_view else min(views, 3 * LEAST_WIDTH)
+    voxels = min(size * _WORK[is_per_view] / used, rows * cols * max(rows, cols) * 2)
+    pixels = min(views * rows * cols, 4 * used * voxels ** (1 / 2 if planar else 2 / 3))
+    return 4 * ((2 * tangents + 16) * pixels + 80 * voxels)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    radiographs: Radiographs
-    unknowns: Unknowns
-    plan: Schedule
+    """A level's `factor` is the detector's own pixels per pixel of the level."""
+
+    sample: Sample
     known: Grid | None  # of a known volume
     parameters: np.ndarray
+    every_view: bool
     support: Box = field(default_factory=Box.everything)
 
-    def about(self, parameters: np.ndarray) -> Layout:
-        return replace(self, parameters=parameters)
+    @property
+    def width(self) -> int:
+        return self.sample.unknowns.shape[0]
 
-    @cached_property
-    def axis_share(self) -> float:
-        """How far the axis's image lies from the detector's middle, in widths."""
-        return self.unknowns.orbit.axis_pixel(self.unknowns.views(self.parameters)) / self.plan.width
+    @property
+    def first_factor(self) -> float:
+        return max(self.width / _FIRST_WIDTH, 1)
 
-    @cached_property
-    def schedule(self) -> Schedule:
-        overlap = max(1 - 2 * abs(self.axis_share), 0) if self._is_offset else 1
-        return replace(self.plan, overlap=overlap * self.plan.width)
+    def some_views(self, factor: float) -> np.ndarray:
+        swept = self.width * (1 + 2 * abs(self._offset))
+        return evenly(self.sample.usable, round(_VIEWS_PER_PIXEL * max(swept / factor, LEAST_WIDTH + 1)))
 
-    def level(self, factor: float, chosen: np.ndarray | None = None, margin: float = 0) -> tuple[Sampling, Grid]:
-        """By default with the schedule's views. `margin` widens the grid, in the detector's own pixels."""
-        unknowns = self.unknowns
+    def level(self, factor: float, chosen: np.ndarray | None = None) -> tuple[Sampling, Grid]:
+        unknowns = self.sample.unknowns
         orbit = unknowns.orbit
         across = int(orbit.across_rows)
-        chosen = self.schedule.views(factor, self.schedule.every_view) if chosen is None else chosen
-        cut = self.radiographs.truncated[::-1].max(axis=1)
-        sampling = Sampling.of(unknowns.nominal, orbit, factor, unknowns.planar, chosen, cut, self.schedule.aspect)
+        if chosen is None:
+            chosen = self.sample.usable if self.every_view else self.some_views(factor)
+        cut = self.sample.radiographs.truncated[::-1].max(axis=1)
+        sampling = Sampling.of(unknowns.nominal, orbit, factor, unknowns.planar, chosen, cut)
         sizes = orbit.pixel_size(unknowns.nominal) * sampling.factors
-        spacing = np.where(np.abs(orbit.axis) > _ALONG_AXIS, sizes[1 - across], sizes[across])
+        spacing = np.where(np.abs(orbit.axis) > 0.99, sizes[1 - across], sizes[across])
         if self.known is not None:
             box = Box.of(self.known).widened(2 * spacing + max(self.known.spacing))
         else:
             posed = replace(orbit, point=unknowns.to_volume_frame(self.parameters, orbit.point[None])[0][0])
-            box = seen_box(self._views, posed, self.is_truncated, margin * unknowns.pixel + 0.5 * spacing.min())
-            box = box & self.support.widened(spacing)
+            box = seen_box(self._views, posed, self._is_truncated, spacing.min() / 2) & self.support.widened(spacing)
         return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
 
     def with_support(self, factor: float) -> Layout:
         """Find where the object can be, which saves time and leaves the volume less room to hide errors in."""
-        if self.known is not None or not self.radiographs.has_air:
+        if self.known is not None or not self.sample.radiographs.has_air:
             return self
-        unknowns = self.unknowns
+        unknowns = self.sample.unknowns
         grid = self.level(factor)[1]
-        chosen = self.schedule.views(np.inf, every_view=False)
-        fine = max(self.schedule.width / _SHADOW_WIDTH, 1)
+        chosen = self.some_views(np.inf)
+        fine = max(self.width / _SHADOW_WIDTH, 1)
         sampling = Sampling.of(unknowns.nominal, unknowns.orbit, fine, unknowns.planar, chosen, np.zeros(2, bool))
-        shadows, _, weights = sampling.resample(self.radiographs.images)
-        threshold = max(_FAINTEST, -_AIR_SCATTER * float(np.percentile(shadows, 1)))
+        shadows, _, weights = sampling.resample(self.sample.radiographs.images)
+        # How far air falls below zero tells how far it rises too.
+        threshold = max(_FAINTEST, -3 * float(np.percentile(shadows, 1)))
         shadows = shadows if weights is None else np.where(weights > 0, shadows, np.inf)
         return replace(self, support=support_box(shadows, self._views[chosen], Box.of(grid), grid.ndim, threshold))
 
-    def load(self, factor: float) -> float:
-        """The share of the schedule's work that a level would take."""
+    @cached_property
+    def finest_factor(self) -> float:
+        """That the sample's work allows, by bisection."""
+        fine, coarse = 1.0, max(self.width / LEAST_WIDTH, 1)
+        coarse = fine if self._is_affordable(fine) else coarse
+        while coarse > 1.04 * fine:
+            middle = math.sqrt(fine * coarse)
+            fine, coarse = (fine, middle) if self._is_affordable(middle) else (middle, coarse)
+        return max(coarse, self.sample.radiographs.images.binning)
+
+    def factors_after(self, factor: float, fewest: int) -> list[float]:
+        """Even steps down to the finest level."""
+        finest = min(self.finest_factor, factor)
+        return np.geomspace(factor, finest, 1 + max(math.ceil(math.log(factor / finest, _GROWTH)), fewest))[1:].tolist()
+
+    def _is_affordable(self, factor: float) -> bool:
+        """A view costs the voxels that its rays cross, which in a helical scan are not all, and its filtering."""
         sampling, grid = self.level(factor)
-        return self.schedule.cost(factor, grid, sampling.rows * sampling.cols) / self.schedule.work
-
-    def finest_factor(self, factor: float) -> float:
-        """That the work allows, and at most `factor`."""
-        finest = min(factor, self.schedule.coarsest_final_factor)
-        for leap in _LEAPS:
-            while finest > 1 and self.load(max(finest / leap, 1)) <= 1:
-                finest = max(finest / leap, 1)
-        return max(finest, self.radiographs.images.binning)
-
-    def next_factor(self, factor: float, done: int) -> tuple[float, bool]:
-        """The level after `done` of them, and whether it is the finest."""
-        finest = self.finest_factor(factor)
-        if done == 1:  # errors are judged against the level before the last, which should not be the first
-            return max(factor / GROWTH, min(finest * _LAST_BUT_ONE, factor), 1), False
-        if factor / finest < GROWTH * _LAST_STRETCH:
-            return finest, True
-        return factor / min(GROWTH * _STRETCH, np.sqrt(factor / finest)), False
+        pixels = sampling.rows * sampling.cols
+        cost = min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels
+        return len(sampling.chosen) * cost <= self.sample.size * _WORK[self.every_view]
 
     @cached_property
     def _views(self) -> Views:
         """In the frame of the volume."""
-        return self.unknowns.nominal.with_vectors(self.unknowns.tangents(self.parameters).vectors)
+        return self.sample.unknowns.nominal.with_vectors(self.sample.unknowns.posed(self.parameters))
+
+    @cached_property
+    def _offset(self) -> float:
+        """How far the axis's image lies from an offset detector's middle, in widths; zero for any other."""
+        orbit = self.sample.unknowns.orbit
+        share = orbit.axis_pixel(self.sample.unknowns.views(self.parameters)) / self.width
+        return share * bool(np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(share) > _OFF_CENTRE)
 
     @property
-    def _is_offset(self) -> bool:
-        return bool(np.ptp(self.unknowns.orbit.azimuth) > _FULL_TURN and abs(self.axis_share) > _OFF_CENTRE)
-
-    @property
-    def is_truncated(self) -> bool:
+    def _is_truncated(self) -> bool:
         """Whether the object reaches beyond what the scan sweeps."""
-        sides = self.radiographs.truncated[1 - self.unknowns.orbit.across_rows]
-        return bool(sides[int(self.axis_share < 0)] if self._is_offset else sides.any())
+        sides = self.sample.radiographs.truncated[1 - self.sample.unknowns.orbit.across_rows]
+        return bool(sides[int(self._offset < 0)] if self._offset else sides.any())

@@ -12,18 +12,16 @@ from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.problem import JointProblem
 from geograd.calibration.joint.sampling import BLUR
-from geograd.calibration.joint.schedule import Schedule
 from geograd.calibration.joint.support import extend
 from geograd.calibration.joint.volume_terms import VolumeTerms
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
-from geograd.calibration.sample import Sample
+from geograd.calibration.sample import FEWEST_LINES, Sample
 from geograd.numerics.linear_algebra import inner
 from geograd.projector.resampling import blur_onto, regrid
 from geograd.projector.splines import BASES
 
 _EXTENSIONS = 3  # the outer slices overshoot until their neighbours are filled
-_FEW_LINES = 8  # of a level, along the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +36,19 @@ class JointModel:
 
     def layout(self, parameters: np.ndarray) -> Layout:
         known = None if self.known is None else self.known.grid
-        return Layout(self.sample.radiographs, self.unknowns, Schedule.of(self.sample), known, parameters)
+        return Layout(self.sample, known, parameters, every_view=bool(self.unknowns.per_view_sets()))
 
     def problem(
         self,
         layout: Layout,
         factor: float,
         chosen: np.ndarray | None = None,
-        *,
-        degree: int | None = None,
         previous: JointProblem[Level] | None = None,
-        margin: float = 0,
     ) -> JointProblem[Level]:
         """A level about the layout's geometry, with an empty volume, the `previous` one or the known one."""
-        degree = self.degree if degree is None else degree
+        degree = self.degree
         backend = self.sample.pool.local.backend
-        sampling, grid = layout.level(factor, chosen, margin)
+        sampling, grid = layout.level(factor, chosen)
         level = Level(
             self.sample.radiographs.images, self.unknowns, layout.parameters, sampling, grid, degree, self.sample.pool
         )
@@ -87,7 +82,7 @@ class JointModel:
         axis = 2 - int(np.argmax(np.abs(orbit.axis)))
         for _ in range(_EXTENSIONS):
             longer = extend(to_host(problem.volume), seen, axis)
-            if level.data.shape[1 + orbit.across_rows] < _FEW_LINES:
+            if level.data.shape[1 + orbit.across_rows] <= FEWEST_LINES:
                 # The overshoot leaves slices that alternate, which the rows do not see but which would hold the roll.
                 longer = correlate1d(longer, [0.25, 0.5, 0.25], axis, mode="nearest")
             problem.volume = like(longer, problem.volume)

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geograd.arrays import like, namespace, to_host
+from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.problem import REFIT_ITERATIONS
 from geograd.calibration.sample import evenly
 from geograd.numerics.linear_algebra import inner
 from geograd.preprocessing.normalization import pixel_noise
 
-_WIDTH = 20  # pixels of the level
-_ITERATIONS = 10
 _FEWEST_VIEWS = 16  # of which every fourth is held out
 _NOISE_VIEWS = 8  # in which the noise is measured
 _NOISE_IN_PREDICTION = 2  # times a view's own, since the volume brings the other views' noise with it
@@ -40,15 +40,15 @@ class Prediction:
 def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
     """None with too few views."""
     layout = model.layout(parameters)
-    factor = max(layout.schedule.width / _WIDTH, 1)
+    factor = max(layout.width / LEAST_WIDTH, 1)
     layout = layout.with_support(factor)
-    chosen = evenly(model.sample.usable, 3 * _WIDTH)
+    chosen = evenly(model.sample.usable, 3 * LEAST_WIDTH)
     if len(chosen) < _FEWEST_VIEWS:
         return None
     fitted, held_out = (
         model.problem(layout, factor, views) for views in (np.delete(chosen, np.s_[1::4]), chosen[1::4])
     )
-    model.fit_volume(fitted, _ITERATIONS)
+    model.fit_volume(fitted, REFIT_ITERATIONS)
     level = held_out.measurement
     residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
     errors = to_host((residual * level.weigh(residual)).sum(axis=(1, 2))) / level.weighting.signal

@@ -17,6 +17,7 @@ from geograd.numerics.linear_algebra import Parts, add_scaled, factorize, inner,
 
 M = TypeVar("M", bound=Measurement)
 
+REFIT_ITERATIONS = 10  # for a volume to adapt to a geometry that is held
 _DAMPING = 1e-6  # of the curvature: keeps parameters that mimic one another solvable
 _POSE_DAMPING = 0.01  # of that, so that the pose takes whatever it can do as well as a parameter
 

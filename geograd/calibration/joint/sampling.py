@@ -6,16 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geograd.calibration.sample import FEWEST_LINES
 from geograd.geometry import Orbit, Views
 from geograd.geometry.views import centred
 from geograd.numerics.separable import along_axes, gaussian_resampler
-from geograd.preprocessing.reading import Images
+from geograd.preprocessing.reading import Images, batches
 
 BLUR = 0.55  # the data's Gaussian blur, in the level's pixels: what a quadratic spline of that spacing can match
 _LEAST_BLUR = 0.4  # likewise, once the images' own bins are allowed for; less would alias
-_FEWEST_PIXELS = 7  # along a side that has as many
 _LEAST_COVER = 0.9  # the blur of a pixel beside a gap is lopsided, so it takes a nearly full neighbourhood to count
-_VIEWS_PER_BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +28,9 @@ class Sampling:
 
     @classmethod
     def of(
-        cls,
-        views: Views,
-        orbit: Orbit,
-        factor: float,
-        planar: bool,
-        chosen: np.ndarray,
-        cut: np.ndarray,
-        aspect: float = 1,
+        cls, views: Views, orbit: Orbit, factor: float, planar: bool, chosen: np.ndarray, cut: np.ndarray
     ) -> Sampling:
-        """Pixels `factor` times as wide as the detector's across the axis, and `aspect` times as long as wide.
+        """Square pixels, `factor` times as wide as the detector's are across the axis.
 
         Where the object is `cut` off, by columns or by rows, the blur would need data from beyond
         the edge. The outermost pixels are then left out.
@@ -46,8 +38,8 @@ class Sampling:
         sizes = orbit.pixel_size(views)
         native = np.array([views.cols, views.rows])
         across = int(orbit.across_rows)
-        counts = np.round(native * sizes / (factor * sizes[across]) / np.roll([1, aspect], across))
-        counts = np.clip(counts, np.minimum(native, _FEWEST_PIXELS), native).astype(int)
+        counts = np.round(native * sizes / (factor * sizes[across]))
+        counts = np.clip(counts, np.minimum(native, FEWEST_LINES), native).astype(int)
         counts[1] = 1 if planar else counts[1]
         cols, rows = (counts - 2 * (cut & (counts > 4))).tolist()
         return cls(rows, cols, native / counts, chosen)
@@ -57,8 +49,7 @@ class Sampling:
         axes = [(images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])]
         sharp, plain = ([_resampler(*axis, keep_slopes) for axis in axes] for keep_slopes in (True, False))
         data, squares, roots = (np.empty((len(self.chosen), self.rows, self.cols), np.float32) for _ in range(3))
-        for start in range(0, len(self.chosen), _VIEWS_PER_BATCH):
-            batch = slice(start, start + _VIEWS_PER_BATCH)
+        for batch in batches((len(self.chosen), *images.values.shape[1:])):
             values = images.values[self.chosen[batch]]
             if images.weights is not None:
                 weights = images.weights[self.chosen[batch]]

@@ -75,7 +75,7 @@ class JointFit:
         """The per-view components whose change by a level's pixel would be lost in the residual."""
         level = self.problem.measurement
         here = self.linearization
-        unknowns = self.layout.unknowns
+        unknowns = self.layout.sample.unknowns
         misfit = inner(here.residual, level.weigh(here.residual))
         change = here.hessian.diagonal() * self.levels[-1].factor ** 2
         travel = Motion.at(unknowns, self.parameters).metric.diagonal() / len(unknowns.nominal)
@@ -104,31 +104,32 @@ def fit_jointly(model: JointModel, start: np.ndarray, earlier: JointFit | None =
     layout = model.layout(start if earlier is None else earlier.parameters)
     motion = Motion.at(model.unknowns, model.unknowns.zeros())
     if earlier is None:
-        factor = layout.schedule.first_factor
-        if not layout.schedule.every_view:  # the start has left shared parameters within a coarse voxel
-            layout = layout.with_support(factor)
-        levels = [_fit_level(model, layout, factor, None, _FIRST, motion)]
+        # A start leaves shared parameters within a coarse voxel, but not every view.
+        layout = layout if layout.every_view else layout.with_support(layout.first_factor)
+        levels = [_fit_level(model, layout, layout.first_factor, None, _FIRST, motion)]
     else:
         levels = list(earlier.levels)
-    is_last = False
-    while not is_last:
-        layout = layout.about(levels[-1].parameters).with_support(levels[-1].factor)
-        factor, is_last = layout.next_factor(levels[-1].factor, len(levels))
-        if earlier is not None and factor >= earlier.levels[-1].factor:
-            return None
-        levels.append(_fit_level(model, layout, factor, levels[-1], _LAST if is_last else _MIDDLE, motion))
+    layout = replace(layout, parameters=levels[-1].parameters).with_support(levels[-1].factor)
+    # Errors are judged against the level before the last, which should not be the first.
+    factors = layout.factors_after(levels[-1].factor, fewest=0 if earlier else 2)
+    if not factors:
+        return None
+    for number, factor in enumerate(factors, 1):
+        levels.append(
+            _fit_level(model, layout, factor, levels[-1], _LAST if number == len(factors) else _MIDDLE, motion)
+        )
+        layout = replace(layout, parameters=levels[-1].parameters)
     last = levels[-1]
     problem = model.about(last.problem, last.parameters)
     here = _linearize(problem, last.parameters, last.prior_width, reweigh=False)
-    return JointFit(levels, layout.about(last.parameters), problem, here, noise_share(model, problem.measurement))
+    return JointFit(levels, layout, problem, here, noise_share(model, problem.measurement))
 
 
 def fit_volume_alone(model: JointModel, parameters: np.ndarray) -> JointFit:
     """One level on a few views, for a geometry that was found otherwise."""
-    layout = model.layout(parameters)
-    layout = replace(layout, plan=replace(layout.plan, every_view=False))
-    layout = layout.with_support(layout.schedule.coarsest_final_factor)
-    factor = layout.finest_factor(np.inf)
+    layout = replace(model.layout(parameters), every_view=False)
+    layout = layout.with_support(layout.first_factor)
+    factor = layout.finest_factor
     problem = model.problem(layout, factor)
     model.fit_volume(problem, _FIRST.volume_iterations)
     width = model.unknowns.prior_width()
@@ -148,7 +149,7 @@ def _fit_level(
     motion: Motion,
 ) -> LevelFit:
     unknowns = model.unknowns
-    rounds = routine.per_view_rounds if layout.schedule.every_view else routine.shared_rounds
+    rounds = routine.per_view_rounds if layout.every_view else routine.shared_rounds
     problem = model.problem(layout, factor, previous=None if previous is None else previous.problem)
     model.fit_volume(problem, routine.volume_iterations)
     parameters = layout.parameters

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from geograd.arrays import Array, like, to_host
-from geograd.calibration.inference.effect import REGIONS
 from geograd.calibration.joint.problem import JointProblem, Linearization, geometry_solver
+from geograd.numerics.effect import REGIONS
 from geograd.numerics.linear_algebra import rms
 
 _ITERATIONS = 16

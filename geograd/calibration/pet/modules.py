@@ -11,13 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from geograd.arrays import Array, finite_host, like, positive_number, real_array, require_shape, to_host
 from geograd.backends import Backend, on_device
-from geograd.calibration.inference.errors import standard_errors
+from geograd.calibration.joint.problem import REFIT_ITERATIONS
 from geograd.calibration.joint.uncertainty import deviations
 from geograd.calibration.pet.lines import LineData
 from geograd.calibration.pet.poses import Poses
 from geograd.calibration.pet.solver import LineFit, fit_lines
 from geograd.geometry import Grid
 from geograd.lazy import Deferred
+from geograd.numerics.standard_errors import standard_errors
 from geograd.progress import Progress
 from geograd.projector.resampling import affine_map, resample
 from geograd.projector.splines import BASES, degree_of, to_values
@@ -25,7 +26,6 @@ from geograd.results.findings import Findings, Residuals, components_of, emit_wa
 from geograd.results.notices import Notice
 
 _POOR_FIT = 0.5  # the residual's size against the data's; unblurred lines leave more than views do
-_REFIT_ITERATIONS = 10  # for the volume to adapt to the nominal poses
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,7 +193,7 @@ def _volume_on(grid: Grid, fit: LineFit, poses: Poses, degree: int) -> np.ndarra
 
 def _starting_residual(fit: LineFit, poses: Poses) -> float:
     lines = fit.problem.measurement.about(poses.tangents(np.where(poses.is_whole, fit.parameters, 0)))
-    return lines.relative(fit.problem.on(lines).fit_volume(np.zeros(poses.size), _REFIT_ITERATIONS))
+    return lines.relative(fit.problem.on(lines).fit_volume(np.zeros(poses.size), REFIT_ITERATIONS))
 
 
 def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[Notice]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-_STEP = 1e-2  # of the central differences, in voxels
+from geograd.calibration.parameters.unknowns import NUDGE
 
 
 class Poses:
@@ -58,8 +58,8 @@ class Poses:
         rows = np.arange(len(self.modules) * self.ndim)
         parts = []
         for members in (*self.sets(), *np.flatnonzero(self.is_whole)[:, None]):
-            step = _STEP * np.isin(np.arange(self.size), members)
-            slopes = (posed(parameters + step) - posed(parameters - step)).ravel() / (2 * _STEP)
+            step = NUDGE * np.isin(np.arange(self.size), members)
+            slopes = (posed(parameters + step) - posed(parameters - step)).ravel() / (2 * NUDGE)
             columns = np.repeat(members[self.modules % len(members)], self.ndim)
             parts.append(sparse.csr_array((slopes, (rows, columns)), shape=(len(rows), self.size)))
         return posed(parameters), sum(parts[1:], parts[0])

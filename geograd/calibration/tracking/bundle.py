@@ -14,12 +14,12 @@ from dataclasses import replace
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Gradients
-from geograd.calibration.inference.effect import regions
-from geograd.calibration.inference.errors import independent
-from geograd.calibration.inference.landmarks import Landmarks
+from geograd.calibration.landmarks import Landmarks
 from geograd.calibration.sample import Sample
 from geograd.calibration.tracking.coarse_alignment import Sequence
 from geograd.calibration.tracking.patches import Tracks
+from geograd.numerics.effect import regions
+from geograd.numerics.standard_errors import independent
 
 TRACKING = "patch tracking"
 FEWEST_TRACKS = 3  # in every view, so that one false match is outvoted

@@ -10,14 +10,13 @@ from scipy.sparse.linalg import spsolve
 
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import unit
-from geograd.numerics.correlation import correlation_peaks
+from geograd.numerics.correlation import REACH, correlation_peaks
 from geograd.preprocessing.detail import band_of_detail, fine_part
 from geograd.preprocessing.normalization import Radiographs
 from geograd.preprocessing.reading import Images, batches
 
 _WIDEST = 256  # pixels across the images that are correlated
 _FEWEST_LINES = 16  # that binning leaves along a side
-_REACH = 0.35  # of the image, by which neighbours may differ
 _GRAZING = 0.15  # the cosine below which a view sees a plane too obliquely for it to be the sample's
 _TRIED_PAIRS = 12  # on which a plane is judged
 _CLEARLY_BETTER = 1.02  # in correlation, for a sheet to be believed
@@ -121,7 +120,7 @@ def _plane_maps(detector: Views, pivots: np.ndarray, normals: np.ndarray) -> tup
 def _correlate(sequence: Sequence, maps: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The offset of each pair's later view from the earlier one under its map, and their correlation."""
     shape = sequence.detail.shape[1:]
-    reach = [int(_REACH * count) for count in shape]
+    reach = [int(REACH * count) for count in shape]
     padded = [fft.next_fast_len(count + extra, True) for count, extra in zip(shape, reach, strict=True)]
     middle = sequence.middle[::-1]
     found = []

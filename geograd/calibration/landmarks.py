@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.inference.expansion import Expansion
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
 from geograd.geometry import Views
+from geograd.numerics.expansion import Expansion
 from geograd.numerics.linear_algebra import block_diagonal
 
 

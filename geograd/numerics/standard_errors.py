@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.inference.effect import REGIONS
+from geograd.numerics.effect import REGIONS
 from geograd.numerics.linear_algebra import factorize
 
 _POOLING = 0.6  # a few rows say little about one view, so this much of its variance is what is usual in its set
@@ -21,9 +21,9 @@ def independent(sizes: np.ndarray) -> np.ndarray:
 
 
 def standard_errors(deviations: np.ndarray, sets: Sequence[np.ndarray], metric: sparse.csc_array) -> np.ndarray:
-    """One per unknown. `sets` lists the per-view unknowns, and `metric` says how much a step changes the image.
+    """One per unknown. `sets` lists those that come in many alike, as one a view does, and `metric` measures a step.
 
-    What the pose or a shared parameter can mimic is a matter of convention, and no error of one view.
+    What the other unknowns can mimic is a matter of convention, and no error of a set's member.
     """
     variance = np.sum(deviations**2, axis=0)
     if sets:

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.inference.errors import independent
 from geograd.numerics.linear_algebra import factorize
+from geograd.numerics.standard_errors import independent
 
 
 @dataclass(frozen=True, eq=False)
