@@ -107,8 +107,8 @@ _PARTS = {
             The B-splines that model the object: by default "quadratic", the most accurate. If you give it,
             `volume` holds its coefficients; otherwise voxel values.
         effort : float, optional
-            Trades time for accuracy. The work stops at a standard error of about 0.02 / sqrt(effort) pixels,
-            or where the error no longer falls. The most work that a hard scan may get is proportional to it.
+            Trades time for accuracy. The work stops at a standard error of about 0.02 pixel, or where that no
+            longer falls. An effort of 4 halves the target. The most work that a scan may get is proportional to it.
         progress : bool, optional
             Whether to show a bar on standard error.
         device : {"auto", "cpu", "cuda"}, optional

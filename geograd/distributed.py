@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from geograd.backends import Backend, CpuBackend, cuda
 from geograd.backends.cpu import allowed_cores
 
@@ -52,6 +54,18 @@ class Ranks:
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0; an empty list elsewhere."""
         return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def require_alike(self, what: str, numbers: np.ndarray) -> None:
+        """On all ranks, but for NaN and for the rounding of unlike machines."""
+        first, *others = self.allgather(numbers)
+        tolerance = 1e-5 * np.abs(first[np.isfinite(first)]).max(initial=0)
+        for rank, copy in enumerate(others, 1):
+            with np.errstate(invalid="ignore"):
+                if copy.shape != first.shape or (np.abs(copy - first) > tolerance).any():
+                    raise ValueError(
+                        f"{what} on rank {rank} and on rank 0 are not the same. The ranks of one comm share one scan; "
+                        "to calibrate a scan on each, pass no comm"
+                    )
 
     def share_machine(self, backend: Backend, pinned: bool) -> Backend:
         """Give ranks on one machine its GPUs in turn, unless `pinned` by their arrays, or a part of its cores."""

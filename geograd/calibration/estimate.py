@@ -25,7 +25,6 @@ class Gradients:
     views: np.ndarray  # those of the sample that it rests on
     bias: float  # pixels of motion that the estimator's own faults can pull by
     can_refute: bool  # whether it would feel any error that it is precise enough for
-    spread: np.ndarray | None = None  # (3, 3) covariance of the places that it looks at, if it knows them
     # Where the Hessian holds the object still: the step that a force causes once the object follows.
     follow: Callable[[Unknowns, np.ndarray, np.ndarray], np.ndarray] | None = None
 
@@ -42,7 +41,7 @@ class Estimate:
 
     @cached_property
     def motion(self) -> Motion:
-        return self.sample.motion(self.parameters, self.gradients.spread if self.gradients else None)
+        return self.sample.motion(self.parameters)
 
     @cached_property
     def error(self) -> float:

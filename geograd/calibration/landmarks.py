@@ -30,12 +30,6 @@ class Landmarks:
     hessians: np.ndarray  # (sightings, 2, 2)
     detector: Callable[[Views], Views]  # gives the scan's views the pixels that those are counted in
 
-    @property
-    def spread(self) -> np.ndarray:
-        """The covariance of the positions, each weighted by how firmly it holds the views."""
-        weights = np.bincount(self.sighted, np.trace(self.hessians, axis1=1, axis2=2), len(self.positions)) + 1e-300
-        return np.cov(self.positions.T, aweights=weights, bias=True)
-
     def places(self, views: Views, shift: np.ndarray | float = 0) -> np.ndarray:
         """(sightings, 2) columns and rows, from the centre."""
         matrices = self.detector(views).matrices()[self.views]

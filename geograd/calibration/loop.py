@@ -37,7 +37,7 @@ def solve(request: Request, sampler: Sampler, given: np.ndarray | None, report: 
     """`given` is a geometry to go on from, if not the user's. `report` gets the share done."""
     unknowns = request.unknowns()
     start = unknowns.zeros() if given is None else given
-    target = _TARGET / np.sqrt(request.effort)
+    target = _TARGET / np.sqrt(max(request.effort, 1))
     autofocus, joint = Autofocus(), Joint(request.degree, request.known)
     estimators: list[Estimator] = [joint] if request.known else [SYMMETRY, CONJUGATE_RAYS, autofocus, joint]
     consensus = None

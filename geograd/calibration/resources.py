@@ -36,12 +36,11 @@ class Resources:
     def share(cls, request: Request, backend: Backend, ranks: Ranks) -> Resources:
         """Every rank calls this, with the whole scan or with its own run of views."""
         total = len(request.views)
-        _require_alike("the geometries", ranks.allgather(request.views.vectors))
+        ranks.require_alike("the geometries", request.views.vectors)
         counts = ranks.allgather(request.stack.shape[0])
         if all(count == total for count in counts):
             if ranks.size > 1:
-                prints = ranks.allgather(ranks.run(lambda: _fingerprint(request.stack, ranks)))
-                _require_alike("the projections", prints)
+                ranks.require_alike("the projections", ranks.run(lambda: _fingerprint(request.stack, ranks)))
             return cls(backend, request.stack, request.weights, range(total)[ranks.split(total)[ranks.rank]], 0)
         if sum(counts) != total:
             raise ValueError(f"projections has {' + '.join(map(str, counts))} views, but the geometry has {total}")
@@ -64,15 +63,3 @@ def _fingerprint(stack: Array, ranks: Ranks) -> np.ndarray:
     pixels = [slice(None, None, 1 + count // _FINGERPRINT) for count in stack.shape[1:]]
     views = [to_host(stack[slice(view, view + 1), *pixels]).astype(float) for view in share[:: 1 + len(share) // 3]]
     return np.array([view + (np.nan if (view == view.flat[0]).all() else 0) for view in views])
-
-
-def _require_alike(what: str, copies: list[np.ndarray]) -> None:
-    first = copies[0]
-    tolerance = 1e-5 * np.abs(first[np.isfinite(first)]).max(initial=0)  # unlike machines round differently
-    for rank, copy in enumerate(copies):
-        with np.errstate(invalid="ignore"):
-            if copy.shape != first.shape or (np.abs(copy - first) > tolerance).any():
-                raise ValueError(
-                    f"{what} on rank {rank} and on rank 0 are not the same. The ranks of one comm share one scan; "
-                    "to calibrate a scan on each, pass no comm"
-                )

@@ -39,10 +39,9 @@ class Sample:
     pool: Pool[Resources]
     bands: list[Any] = field(default_factory=list)  # filtered copies, which samples of the same views share
 
-    def motion(self, parameters: np.ndarray, spread: np.ndarray | None = None) -> Motion:
-        """Of the views that can be used. `spread` is the covariance of the object's points, if it is known."""
-        usable = self._usable
-        return Motion.at(usable, parameters) if spread is None else Motion(usable, usable.tangents(parameters), spread)
+    def motion(self, parameters: np.ndarray) -> Motion:
+        """Of the views that can be used."""
+        return Motion.at(self._usable, parameters)
 
     def on_one_rank(self) -> Sample:
         """With these images held by this process alone, and no bands."""

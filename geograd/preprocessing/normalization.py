@@ -16,7 +16,7 @@ _AIR_BAND = 0.1  # of the range: how near to a view's extreme air lies
 _AIR_SLOPE = 0.75  # ranges per detector width, which air stays below
 _NOISE_SLOPE = 0.6  # likewise; thumbnails are blurred until their noise stays below this,
 _MOST_WIDENING = 2.5  # but by no more than this many times the usual
-_NOISE_VIEWS = 8  # in which the noise is measured
+NOISE_VIEWS = 8  # in which the noise is measured
 _RISE = 3  # pixels of a thumbnail beyond the air, within which the slope must reach
 _STEEP = 1.4  # ranges per width, where round a smooth extreme it is still near `_AIR_SLOPE`,
 _ABRUPT = 5  # and this many times the air's own, where round a smooth extreme it is about three
@@ -67,7 +67,7 @@ def normalize(images: Images) -> Radiographs:
         raise ValueError("projections show no object: the views are flat, or all their pixels have weight zero")
 
     # White noise of deviation s, blurred by b pixels, leaves slopes of about 0.28 s / b² per pixel.
-    noise = pixel_noise(images.values[:: 1 + len(bad) // _NOISE_VIEWS]) / span
+    noise = pixel_noise(images.values[:: 1 + len(bad) // NOISE_VIEWS]) / span
     blur = np.sqrt(0.28 * noise * max(images.values.shape[1:]) / _NOISE_SLOPE)
     if (widening := blur * _THUMBNAIL / (0.5 * max(*images.values.shape[1:], _THUMBNAIL))) > 1:
         small = _thumbnails(images, min(widening, _MOST_WIDENING))[0]

@@ -21,10 +21,7 @@ from geograd.numerics.effect import SIGNIFICANT
 from geograd.preprocessing.borders import describe_border
 from geograd.results.notices import Notice
 
-_POOR_FIT = (
-    0.25  # a relative misfit. Views that the volume was not fitted to have its error too, and so √2 times as much
-)
-_UNSETTLED = 0.02  # of a level's pixel, moved in the last iterations
+_POOR_FIT = 0.25  # a relative misfit. Views that a volume was not fitted to have √2 times as much
 _MOST_LISTED = 10
 
 
@@ -80,11 +77,9 @@ def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice |
 
 
 def about_known_volume(solution: Solution) -> Iterator[Notice]:
-    assert solution.joint.fit is not None
-    if (misfit := solution.joint.fit.misfit) > _POOR_FIT:
-        yield Notice(
-            "poor-fit", f"The best fit leaves {misfit:.0%} of the signal unexplained. No value can be trusted."
-        )
+    if solution.request.known and solution.joint.fit and (misfit := solution.joint.fit.misfit) > _POOR_FIT:
+        text = f"The best fit leaves {misfit:.0%} of the signal unexplained."
+        yield Notice("poor-fit", f"{text} No value can be trusted.")
 
 
 def about_accuracy(solution: Solution, objective: Objective | None, parameters: np.ndarray) -> Iterator[Notice]:
@@ -114,7 +109,7 @@ def about_axis(solution: Solution, parameters: np.ndarray) -> Iterator[Notice]:
 def about_convergence(solution: Solution) -> Iterator[Notice]:
     if solution.consensus.answer.method == solution.joint.method and solution.joint.fit is not None:
         last = solution.joint.fit.levels[-1]
-        if last.movement > max(_UNSETTLED * last.factor, NEGLIGIBLE):
+        if SHORTFALL * last.movement > TOLERANCE:
             text = f"The fit did not converge: the geometry was still moving by {last.movement:.2g} pixels at the end."
             yield Notice("not-converged", text)
 

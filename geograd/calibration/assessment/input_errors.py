@@ -72,16 +72,13 @@ def reversals(solution: Solution, rotation: bool) -> Iterator[Interpretation]:
         lowered = views.translated(np.outer(-2 * climb, orbit.axis))
         rivals.append(("reversed-feed", "the table moving the other way", "Negate the helix's pitch.", lowered))
     # The answer holds for these too, but for angles that have bent to make up for the error.
-    consensus = solution.consensus
-    unbent = solution.unknowns.without_angles(consensus.answer.parameters)
+    unbent = solution.unknowns.without_angles(solution.consensus.answer.parameters)
     built_in = solution.unknowns.custom_span.start
     for code, change, remedy, other in rivals:
         sample = _seen_as(solution, other)
         start = sample.unknowns.zeros()
         start[:built_in] = unbent[:built_in]
-        yield Interpretation(
-            code, change, remedy, sample, start if consensus.confirmed_by or consensus.is_sound else None
-        )
+        yield Interpretation(code, change, remedy, sample, start)
 
 
 def other_interpretations(solution: Solution, sampler: Sampler) -> Iterator[Interpretation]:

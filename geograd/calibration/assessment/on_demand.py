@@ -25,8 +25,6 @@ from geograd.projector.splines import BASES, to_values
 from geograd.results.findings import Residuals
 from geograd.results.imaging import CoarseVolume, Imaging, KeptViews
 
-_SIZE = 2  # of the sample whose work the coarse volume gets
-
 
 class OnDemand:
     """It keeps the sample's images and the user's projections, and none of the estimators' own arrays."""
@@ -35,7 +33,7 @@ class OnDemand:
         self._request = request = solution.request
         self._unknowns = solution.unknowns
         self._parameters = parameters
-        self._sample = sample = replace(solution.sample, size=_SIZE * max(request.effort, 1)).on_one_rank()
+        self._sample = sample = replace(solution.sample, size=max(request.effort, 1)).on_one_rank()
         fit = solution.joint.fit if solution.consensus.answer.method == solution.joint.method else None
         self._history = [] if fit is None else [loss for level in fit.levels for loss in level.history]
         # Other ranks' views can be read only while those ranks still serve.

@@ -145,7 +145,7 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
         gain = Effect.shared_square(shares @ (expansion.hessian @ shares.T)).size
         force = expansion.hessian @ shares.sum(axis=0)
         shares = shares[:, : wider.size]
-        motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views), witness.spread)
+        motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views))
         if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).exceeds():
             shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
         bias = np.inf if name in _BENDING else witness.bias

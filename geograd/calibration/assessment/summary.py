@@ -50,7 +50,7 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     if objective and (cause := diagnosis.about_input(solution, sampler, objective)) is not None:
         warnings.append(cause)
     else:
-        warnings += diagnosis.about_known_volume(solution) if request.known else ()
+        warnings += diagnosis.about_known_volume(solution)
         warnings += diagnosis.about_accuracy(solution, objective, outcome.parameters)
         warnings += diagnosis.about_axis(solution, outcome.parameters)
         warnings += diagnosis.about_views(left_out)

@@ -101,9 +101,7 @@ class Objective:
         sample = self.model.sample
         # In a helix it also pulls towards whatever keeps each point in more of the views.
         bias = self.binning * (1 if sample.unknowns.is_helical else 0 if self.is_in_focus else OUTLINE_BIAS)
-        return Gradients(
-            sample, self.parameters, landmarks.expand, sample.usable, bias, self.is_in_focus, landmarks.spread
-        )
+        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, bias, self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:
         """The ROIs in groups, with the score scaled to a log-likelihood."""

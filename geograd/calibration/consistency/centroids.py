@@ -18,7 +18,6 @@ _LEVEL = 0.1  # the climb, in detector heights, and the sine of the lean, within
 _FEWEST_SLICES = 16
 _PROFILE_SAMPLES = 200  # finer detail in a profile is mostly noise
 _ALIKE = 0.7  # the correlation that nine views in ten must reach; an even rod, or a cone beam, falls short
-_MOSTLY = 0.5  # of the views, which must hold all of the object
 
 
 def from_centroids(sample: Sample, per_pixel: np.ndarray | None) -> np.ndarray | None:
@@ -51,15 +50,15 @@ def _centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit, is_pe
     ends = [values[:, :, [0, -1]].swapaxes(1, 2), values[:, [0, -1]]]
     rims = np.column_stack([np.percentile(lines, 95, axis=2).max(axis=1) for lines in ends])
     places = (images.cols, images.rows)
-    whole = (rims < RIM)[good].mean(axis=0)
+    is_whole = np.median(rims[good], axis=0) < RIM  # in most views
     # A long object's slices stay in view only if the beam neither climbs nor leans.
     climb = np.ptp(dot(orbit.pivots(views), orbit.axis)) / orbit.pixel_size(views)[1 - across]
     level = climb < _LEVEL * np.ptp(places[1 - across]) + 1 and np.abs(dot(unit(views.beam), orbit.axis)).max() < _LEVEL
-    if whole[across] < _MOSTLY or (whole[1 - across] < _MOSTLY and not level):
+    if not is_whole[across] or not (is_whole[1 - across] or level):
         return None
 
     along = 1 - across
-    is_long = whole[along] < _MOSTLY
+    is_long = not is_whole[along]
     # Each slice of a long object keeps its mass from view to view, which shows how far it has risen.
     risen = np.zeros(len(views))
     if is_long and len(places[along]) >= _FEWEST_SLICES:
@@ -79,7 +78,7 @@ def _centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit, is_pe
     slopes = (track[:, :3] - track[:, 3:]).transpose(0, 2, 1)
     gaps = found - track[:, 3]
     design = np.concatenate([slopes, np.broadcast_to(np.eye(2)[across, :, None], (len(views), 2, 1))], axis=2)
-    used = np.outer(good, whole >= _MOSTLY)
+    used = np.outer(good, is_whole)
     solution = np.linalg.lstsq(design[used], gaps[used], rcond=1e-3)[0]
     return (gaps - slopes @ solution[:3]) * used + np.outer(risen, np.eye(2)[along])
 

@@ -12,12 +12,9 @@ from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import REFIT_ITERATIONS
 from geograd.calibration.sample import evenly
+from geograd.numerics.effect import REGIONS
 from geograd.numerics.linear_algebra import inner
-from geograd.preprocessing.normalization import pixel_noise
-
-_FEWEST_VIEWS = 16  # of which every fourth is held out
-_NOISE_VIEWS = 8  # in which the noise is measured
-_NOISE_IN_PREDICTION = 2  # times a view's own, since the volume brings the other views' noise with it
+from geograd.preprocessing.normalization import NOISE_VIEWS, pixel_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +26,8 @@ class Prediction:
 
     @property
     def misfit(self) -> float:
-        """The relative error, less what noise explains, which is no fault of the geometry."""
-        return float(np.sqrt(max(self.errors.sum() - _NOISE_IN_PREDICTION * self.noise, 0)))
+        """The relative error, less a view's own noise and as much again that the volume brings from the others."""
+        return float(np.sqrt(max(self.errors.sum() - 2 * self.noise, 0)))
 
     def exceeds(self, limit: float) -> bool:
         """Or the views are mostly noise. That is known only roughly, so a misfit below it says nothing."""
@@ -43,7 +40,7 @@ def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
     factor = max(layout.width / LEAST_WIDTH, 1)
     layout = layout.with_support(factor)
     chosen = evenly(model.sample.usable, 3 * LEAST_WIDTH)
-    if len(chosen) < _FEWEST_VIEWS:
+    if len(chosen) < REGIONS:
         return None
     fitted, held_out = (
         model.problem(layout, factor, views) for views in (np.delete(chosen, np.s_[1::4]), chosen[1::4])
@@ -59,7 +56,7 @@ def noise_share(model: JointModel, level: Level) -> float:
     """The relative residual that independent noise, as strong as the images show, leaves at this level."""
     images = model.sample.radiographs.images
     chosen = level.sampling.chosen
-    sample = images.values[chosen[:: 1 + len(chosen) // _NOISE_VIEWS]]
+    sample = images.values[evenly(chosen, NOISE_VIEWS)]
     noise = pixel_noise(sample) * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
     sampling = replace(level.sampling, chosen=np.arange(len(sample)))
     blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)

@@ -38,8 +38,7 @@ class Motion:
             cls._known[tangents] = cls(unknowns, tangents)
         return cls._known[tangents]
 
-    def __init__(self, unknowns: Unknowns, tangents: Tangents, spread: np.ndarray | None = None) -> None:
-        """`spread` is the covariance of the object's points, if it is known. It flattens ours to a slab or a plate."""
+    def __init__(self, unknowns: Unknowns, tangents: Tangents) -> None:
         views = unknowns.nominal
         orbit = unknowns.orbit
         self._amounts = tangents.amounts
@@ -48,10 +47,6 @@ class Motion:
         width, height = sizes[::-1] if orbit.across_rows else sizes
         corners = _CORNER * np.array(list(itertools.product((-1, 1), repeat=3)))
         corners = width * corners + (height - width) * np.outer(corners @ orbit.axis, orbit.axis)
-        if spread is not None:
-            variances, axes = np.linalg.eigh(spread)
-            own = np.mean((corners @ axes) ** 2, axis=0)
-            corners = corners @ axes * np.sqrt(np.clip(variances / own, 0, 1)) @ axes.T
         self.points = points = orbit.pivots(views)[:, None] + corners
         self.places = views.with_vectors(tangents.vectors).locate(points)
         moved = (views.with_vectors(tangents.vectors + NUDGE * each) for each in tangents.directions.swapaxes(0, 1))
@@ -99,19 +94,28 @@ class Motion:
 
 def imitate(unknowns: Unknowns, wanted: Views) -> tuple[np.ndarray, float]:
     """The likeliest parameters with the images of `wanted`, and the share of the squared motion that they miss."""
-    parameters = unknowns.zeros()
     width = unknowns.prior_width()
-    precision = np.where(np.isinf(width), 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
-    gaps = []
+    precision = np.where(unknowns.is_pose, 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
+    here = Motion.at(unknowns, unknowns.zeros())
+    target = wanted.locate(here.points)
+    parameters, reached = _approach(unknowns, unknowns.zeros(), target, precision)
+    return parameters, float(np.sum((reached - target) ** 2) / max(np.sum((here.places - target) ** 2), 1e-300))
+
+
+def _approach(
+    unknowns: Unknowns, parameters: np.ndarray, target: np.ndarray, damping: np.ndarray, prior: np.ndarray | float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Newton steps that take the images of `Motion`'s points to `target`; and where they were before the last."""
     for _ in range(_MOST_LINEARIZATIONS):
         motion = Motion.at(unknowns, parameters)
-        moves = wanted.locate(motion.points) - motion.places
-        gaps.append(float(np.sum(moves**2)))
-        step = motion.solver(precision)(motion.pull(moves))
-        parameters = parameters + step
+        step = motion.solver(damping + prior)(motion.pull(target - motion.places) - prior * parameters)
+        # Between geometries that have little in common, a full step could overflow the scale.
+        parameters = parameters + np.where(
+            unknowns.is_pose, np.clip(step, -unknowns.shared_width, unknowns.shared_width), step
+        )
         if np.abs(step).max() < _LINEAR_STEP:
             break
-    return parameters, gaps[-1] / max(gaps[0], 1e-300)
+    return parameters, motion.places
 
 
 def can_imitate(unknowns: Unknowns, wanted: Views) -> bool:
@@ -171,18 +175,9 @@ def width_from_spread(unknowns: Unknowns, parameters: np.ndarray, least: float) 
 
 def in_pose_of(unknowns: Unknowns, parameters: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """`parameters`, with the pose that puts the object nearest to where `reference` has it."""
-    parameters = parameters.copy()
-    parameters[unknowns.pose_span] = reference[unknowns.pose_span]
-    target = Motion.at(unknowns, reference).places
-    precision = np.where(unknowns.is_pose, 1e-6, 1e12)
-    for _ in range(_MOST_LINEARIZATIONS):
-        motion = Motion.at(unknowns, parameters)
-        step = motion.solver(precision)(motion.pull(target - motion.places))[unknowns.pose_span]
-        # Between geometries that have little in common, a full step could overflow the scale.
-        parameters[unknowns.pose_span] += np.clip(step, -unknowns.shape[0] / 4, unknowns.shape[0] / 4)
-        if np.abs(step).max(initial=0) < _LINEAR_STEP:
-            break
-    return parameters
+    start = np.where(unknowns.is_pose, reference, parameters)
+    posed = _approach(unknowns, start, Motion.at(unknowns, reference).places, np.where(unknowns.is_pose, 1e-6, 1e12))[0]
+    return np.where(unknowns.is_pose, posed, parameters)
 
 
 def least_motion(unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -191,17 +186,8 @@ def least_motion(unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray) 
     No data fix the object's pose, and the prior's pull is too weak for the descent to be sure of following it.
     """
     precision = _SAME_IMAGE**2 * len(unknowns.nominal) / np.sum(np.isfinite(width)) / width**2
-    target = None
-    for _ in range(4):
-        motion = Motion.at(unknowns, parameters)
-        target = motion.places if target is None else target
-        step = motion.solver(precision + 1e-6 * precision.max())(
-            motion.pull(target - motion.places) - precision * parameters
-        )
-        parameters = parameters + step
-        if np.abs(step).max() < _LINEAR_STEP:
-            break
-    return parameters
+    target = Motion.at(unknowns, parameters).places
+    return _approach(unknowns, parameters, target, np.full(unknowns.size, 1e-6 * precision.max()), precision)[0]
 
 
 def unseen_variance(unknowns: Unknowns, parameters: np.ndarray) -> np.ndarray:

@@ -9,14 +9,13 @@ from geograd.calibration.parameters.motion import can_imitate, imitate
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.sample import Sample
 from geograd.calibration.tracking.bundle import FEWEST_TRACKS, adjust_bundle
-from geograd.calibration.tracking.coarse_alignment import Sequence, chain_neighbours, chained_views
+from geograd.calibration.tracking.coarse_alignment import PATCH_ROOM, Sequence, chain_neighbours, chained_views
 from geograd.calibration.tracking.patches import follow_patches, parallax_angle
 from geograd.geometry import Views
 from geograd.geometry.misalignments import misalign
 
 _MEMORIES = (1e3, 4.0)  # views: a chain taken at its word, and one that keeps only the jitter
 _MOST_TRACKED = 250  # views; with more, neighbours are so alike that coarse alignment and autofocus suffice
-_FEWEST_LINES = 24  # along each side, for patches to have room
 _SETTLED_ROLL = np.radians(4)  # which stretches a patch wrongly by less than its noise
 
 
@@ -35,7 +34,7 @@ def align_neighbours(sample: Sample) -> tuple[Estimate | None, list[np.ndarray]]
         (can_shift or can_roll)
         and np.ptp(orbit.azimuth) < np.radians(181)
         and len(views) <= _MOST_TRACKED
-        and min(unknowns.shape) >= _FEWEST_LINES
+        and min(unknowns.shape) >= PATCH_ROOM
     )
     if not (can_drift or is_tracked) or len(sample.usable) < 3:
         return None, []

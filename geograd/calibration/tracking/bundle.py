@@ -62,5 +62,5 @@ def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tr
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
     is_sound = bool(is_everywhere) and noise < _LARGEST_MISS
     bias = _LARGEST_MISS / 2 * sequence.layout.binning
-    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, bias, True, landmarks.spread)
+    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, bias, True)
     return Estimate(TRACKING, "rigid features", is_sound, sample, parameters, deviations, gradients)

@@ -15,8 +15,8 @@ from geograd.preprocessing.detail import band_of_detail, fine_part
 from geograd.preprocessing.normalization import Radiographs
 from geograd.preprocessing.reading import Images, batches
 
+PATCH_ROOM = 24  # pixels along each side, that patches need and that binning leaves
 _WIDEST = 256  # pixels across the images that are correlated
-_FEWEST_LINES = 16  # that binning leaves along a side
 _GRAZING = 0.15  # the cosine below which a view sees a plane too obliquely for it to be the sample's
 _TRIED_PAIRS = 12  # on which a plane is judged
 _CLEARLY_BETTER = 1.02  # in correlation, for a sheet to be believed
@@ -35,7 +35,7 @@ class Sequence:
         images = radiographs.images
         counts = images.values.shape[1:]
         step = -(-max(counts) // _WIDEST)
-        rows, cols = (max(min(step, count // _FEWEST_LINES), 1) for count in counts)
+        rows, cols = (max(min(step, count // PATCH_ROOM), 1) for count in counts)
         images = images.binned((counts[0] if planar else rows, cols))
         usable = np.flatnonzero(~radiographs.bad_views)
         numbers = usable[np.argsort(orbit.azimuth[usable], kind="stable")]
