@@ -7,7 +7,7 @@ import pytest
 import geograd
 from geograd.adapters import astra
 from geograd.geometry.misalignments import KINDS
-from geograd.simulation import circular_geometry, random_ellipsoids, simulate_pet, simulate_scan
+from geograd.simulation import circular_geometry, made_part, random_ellipsoids, simulate_pet, simulate_scan
 
 CONE = circular_geometry(12, 20, 32)
 FAN = circular_geometry(12, 1, 48)
@@ -40,6 +40,24 @@ def test_the_true_volume_projects_to_the_data_along_the_true_geometry(geometry, 
     assert mismatch(true, scan.projections) < 0.04 < 0.06 < mismatch(nominal, scan.projections)
     assert scan.geometry_error(scan.true_proj_geom) < 1e-6
     assert scan.geometry_error(scan.proj_geom) > 0.3
+
+
+@pytest.mark.parametrize("name", ["flange", "impeller", "battery"])
+def test_a_made_parts_volume_projects_to_its_data(name):
+    geometry = circular_geometry(6, 48, 64, cone=False)
+    scan = simulate_scan(*geometry, phantom=made_part(name, 24))
+    assert mismatch(astra.project(scan.true_volume, *geometry, basis="linear", device="cpu"), scan.projections) < 0.06
+
+
+def test_a_realistic_beam_hardens_and_leaves_air_near_zero():
+    options = {"phantom": made_part("flange", 12)}
+    ideal, real = (simulate_scan(*CONE, beam=beam, **options).projections for beam in ("ideal", "realistic"))
+    assert real.max() < 0.8 * ideal.max()
+    assert 0.002 < real[:, :, 0].std() < 0.01 > abs(real[:, :, 0].mean())
+    with pytest.raises(ValueError, match="beam must be"):
+        simulate_scan(*CONE, beam="white")
+    with pytest.raises(ValueError, match="name must be one of flange"):
+        made_part("walnut", 12)
 
 
 def test_a_misalignment_is_what_calibrate_reports(rng):

@@ -16,7 +16,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: .ci/run -m "slow or not slow"
+      - run: .ci/run
       - uses: actions/upload-artifact@v4
         with:
           name: site

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geograd.calibration.autofocus.estimator import Autofocus
-from geograd.calibration.consensus import Consensus
+from geograd.calibration.consensus import TOLERANCE, Consensus
 from geograd.calibration.consistency.conjugate_rays import CONJUGATE_RAYS, SYMMETRY
 from geograd.calibration.estimate import Estimate, Estimator
 from geograd.calibration.joint.estimator import Joint
@@ -41,7 +41,7 @@ def solve(request: Request, sampler: Sampler, given: np.ndarray | None, report: 
     autofocus, joint = Autofocus(), Joint(request.degree, request.known)
     estimators: list[Estimator] = [joint] if request.known else [SYMMETRY, CONJUGATE_RAYS, autofocus, joint]
     consensus = None
-    sizes = sample_sizes(unknowns, request.effort)
+    sizes = sample_sizes(request.effort)
     for done, size in enumerate(sizes):
         sample = sampler.take(unknowns, size)
         earlier = consensus
@@ -57,7 +57,7 @@ def solve(request: Request, sampler: Sampler, given: np.ndarray | None, report: 
                 if consensus.confirmed_by and consensus.answer.error < target:
                     break
         assert consensus is not None, "the joint fit always gives an estimate"
-        if not _is_worth_growing(consensus, earlier, target, sample):
+        if not _is_worth_growing(consensus, earlier, target, sample, is_next_last=done + 2 == len(sizes)):
             break
         start = consensus.answer.parameters
     assert consensus is not None
@@ -78,8 +78,16 @@ def _needs_search(consensus: Consensus | None, sample: Sample) -> bool:
     return consensus is None or (not consensus.is_sound and len(sample.chosen) > len(consensus.answer.sample.chosen))
 
 
-def _is_worth_growing(consensus: Consensus, earlier: Consensus | None, target: float, sample: Sample) -> bool:
+def _is_worth_growing(
+    consensus: Consensus, earlier: Consensus | None, target: float, sample: Sample, is_next_last: bool
+) -> bool:
     answer = consensus.answer
+    if sample.unknowns.per_view_sets():
+        # The last sample takes minutes. It is kept for a joint fit that is too coarse to be relied on.
+        if consensus.is_sound and answer.method == Joint.method and 2 * answer.error > TOLERANCE:
+            return True
+        if is_next_last:
+            return False
     if not consensus.is_sound:
         return earlier is None
     # Each sample is dearer than the last. So are the views of a binned scan, which only autofocus reads any finer.

@@ -22,7 +22,7 @@ from geograd.preprocessing.reading import Images, read_binned
 NARROWEST = 40  # pixels across the axis; with fewer, a filter's edges are most of it
 FEWEST_LINES = 7  # along the axis
 _GROWTH = 4.0  # in work, which halves the error that noise leaves
-_LARGEST = {False: 16, True: 4}  # sizes at an effort of one, without and with per-view unknowns
+_LARGEST = 16  # size, at an effort of one
 _FIRST_VIEWS = 128  # in each turn
 _VIEWS_PER_VALUE = 4  # of a parameter that varies from view to view
 _KEPT_PIXELS = 120e6  # with a filtered copy, 1 GB
@@ -93,10 +93,9 @@ class Sampler:
         return PixelFaults.find(np.concatenate(parts))
 
 
-def sample_sizes(unknowns: Unknowns, effort: float) -> list[float]:
+def sample_sizes(effort: float) -> list[float]:
     """Of the first sample, which is the same at any effort, and of those that may follow it."""
-    largest = _LARGEST[bool(unknowns.per_view_sets())] * effort
-    return [_GROWTH**power for power in range(max(round(math.log(largest, _GROWTH)), 0) + 1)]
+    return [_GROWTH**power for power in range(max(round(math.log(_LARGEST * effort, _GROWTH)), 0) + 1)]
 
 
 def choose_views(unknowns: Unknowns, size: float) -> np.ndarray:
@@ -105,8 +104,7 @@ def choose_views(unknowns: Unknowns, size: float) -> np.ndarray:
     values = max((len(members) for members in unknowns.per_view_sets()), default=0)
     if unknowns.custom_is_local.any():
         values = len(azimuth)
-    turns = max(round(np.ptp(azimuth) / (2 * np.pi)), 1)
-    count = max(_FIRST_VIEWS * turns, _VIEWS_PER_VALUE * values) * math.sqrt(size)
+    count = max(_FIRST_VIEWS * unknowns.orbit.turns, _VIEWS_PER_VALUE * values) * math.sqrt(size)
     return np.sort(evenly(np.argsort(azimuth, kind="stable"), 2 * round(count / 2)))
 
 

@@ -66,7 +66,7 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
 def _require_room(request: Request, backend: Backend) -> None:
     """For the largest sample that the effort allows, before any is read."""
     unknowns = request.unknowns()
-    size = sample_sizes(unknowns, request.effort)[-1]
+    size = sample_sizes(request.effort)[-1]
     rows, cols = kept_binning(request.views.shape, request.effort)
     shape = len(choose_views(unknowns, size)), request.views.rows // rows, request.views.cols // cols
     # At most: the pose, three components of each parameter, and a view's 12 numbers.

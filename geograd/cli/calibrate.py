@@ -49,7 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="make per-view parameters splines, with knots this far apart",
     )
     parser.add_argument(
-        "--effort", type=flags.positive, default=1.0, help="scales the work, and the resolution used; default: 1"
+        "--effort",
+        type=flags.positive,
+        default=1.0,
+        help="more aims at a smaller error, and allows more work; default: 1",
     )
     parser.add_argument(
         "--strict", action="store_true", help=f"exit with status {_UNRELIABLE} if the result is not reliable"

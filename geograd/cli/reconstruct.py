@@ -12,6 +12,7 @@ import numpy as np
 from geograd.arrays import to_host
 from geograd.backends import choose_backend
 from geograd.cli import flags
+from geograd.files.inspection import blank_views
 from geograd.files.reading import ranges
 from geograd.files.scan import Scan
 from geograd.files.selection import Selection
@@ -66,9 +67,10 @@ def run(options: argparse.Namespace) -> None:
     grid = _wanted(record.grid, options)
     flags.claim([options.out], options.overwrite)
     flags.describe(scan)
-    is_kept = ~scan.excluded & ~np.isin(np.arange(len(views)), record.left_out)
+    # A calibration sees only the views that it needs, so the others are screened here.
+    is_kept = ~(scan.excluded | np.isin(np.arange(len(views)), record.left_out) | blank_views(scan.raw))
     if not is_kept.all():
-        print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded or which the calibration rejected")
+        print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded, are blank or were rejected")
     selection = Selection(scan, views, is_kept, options.bin)
     warn_unless_circular(selection.views, Orbit.of(selection.views))
     backend = choose_backend(options.device)

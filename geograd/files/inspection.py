@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from geograd.files.arrangement import Arranged
+from geograd.geometry.views import centred
 from geograd.preprocessing.faults import PixelFaults
-from geograd.preprocessing.normalization import Radiographs, normalize
-from geograd.preprocessing.reading import ViewReader, read_binned
+from geograd.preprocessing.normalization import Radiographs, find_bad_views, normalize
+from geograd.preprocessing.reading import Images, ViewReader, read_binned
 
 _WIDEST = 1024  # pixels; a larger view is thinned, since air and polarity show as well in fewer
+_SCREENED_ROWS = 8
 _UNLIT = 0.12  # of the air's level
 _LIT = 0.7  # likewise
 _PENUMBRA = 0.04  # of the width, within which the beam's edge must rise from the one to the other
@@ -21,6 +24,15 @@ def radiographs_of(sample: np.ndarray) -> Radiographs:
     sample = sample[:, :: step if sample.shape[1] > _WIDEST // 8 else 1, ::step]
     sample = np.where(np.isnan(sample), np.float32(np.inf), sample)
     return normalize(read_binned(ViewReader(sample, None, np.arange(len(sample))), PixelFaults.find(sample), (1, 1)))
+
+
+def blank_views(raw: Arranged) -> np.ndarray:
+    """A mask of the views that are blank or have lost the beam, from a few rows of each."""
+    count, rows, cols = raw.shape
+    few = slice(rows // _SCREENED_ROWS // 2, None, max(rows // _SCREENED_ROWS, 1))
+    strips = np.concatenate([raw.read(slice(view, view + 1), few) for view in range(count)])
+    strips = np.nan_to_num(strips, copy=False, posinf=0, neginf=0)
+    return find_bad_views(Images(strips, None, centred(rows)[few], centred(cols), 0))
 
 
 def lit_window(brightest: np.ndarray) -> tuple[slice, slice] | None:

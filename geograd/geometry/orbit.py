@@ -55,6 +55,11 @@ class Orbit:
         return replace(self, azimuth=self.azimuth[chosen], sideways=self.sideways[chosen])
 
     @property
+    def turns(self) -> int:
+        """Rounded, and at least one."""
+        return max(round(np.ptp(self.azimuth) / (2 * np.pi)), 1)
+
+    @property
     def is_limited(self) -> bool:
         """Whether the views turn, but by clearly less than the half turn that a slice needs."""
         return bool(0 < np.ptp(self.azimuth) < 0.9 * np.pi)

@@ -1,4 +1,4 @@
-// Backprojection onto a list of points, for the focus stage: for each point, the sums over views of the
+// Backprojection onto a list of points, for autofocus: for each point, the sums over views of the
 // first kPowers powers of the image's value there, and the derivative of such sums in the views' matrices.
 //
 // Points are [3][count] and sums [kPowers][count], with count a multiple of every build's kLanes.

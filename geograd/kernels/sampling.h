@@ -1,4 +1,4 @@
-// Reading a view's image where a packet of points appears in it, for FDK and for the focus stage.
+// Reading a view's image where a packet of points appears in it, for FDK and for autofocus.
 //
 // A view's 3 x 4 matrix takes (x, y, z, 1) to (w col, w row, w). Points that miss an image are clamped to its
 // border, so the first row and column, the last two rows and the last four columns must be zero.

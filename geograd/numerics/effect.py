@@ -15,6 +15,22 @@ def regions(count: int) -> np.ndarray:
     return np.arange(count) * REGIONS // count
 
 
+def even_tiles(images: np.ndarray) -> np.ndarray:
+    """The region of each pixel of a stack's images, such that the regions have like shares of the edges.
+
+    An effect that lies in a few regions cannot be told from chance, however large it is.
+    """
+    edges = sum(np.gradient(images, axis=axis) ** 2 for axis in (1, 2) if images.shape[axis] > 1)
+    shares = np.sqrt(np.mean(edges, axis=0)) + 1e-30
+
+    def split(shares: np.ndarray, count: int) -> np.ndarray:
+        return np.minimum(count * (np.cumsum(shares) - shares / 2) / shares.sum(), count - 1).astype(int)
+
+    side = round(np.sqrt(REGIONS)) if len(shares) > 1 else 1
+    bands = split(shares.sum(axis=1), side)
+    return np.array([band + side * split(shares[bands == band].sum(axis=0), REGIONS // side) for band in bands])
+
+
 @dataclass(frozen=True)
 class Effect:
     size: float

@@ -98,6 +98,11 @@ def normalize(images: Images) -> Radiographs:
     return Radiographs(replace(images, weights=weights), has_air, sign * span, level, bad, truncated)
 
 
+def find_bad_views(images: Images) -> np.ndarray:
+    """A mask of the views that are blank, or have lost the beam."""
+    return _bad_views(*_thumbnails(images))
+
+
 def pixel_noise(views: np.ndarray) -> float:
     """The standard deviation of independent noise in [view, row, column]."""
     # Differences between views leave out a fixed pattern, and those between pixels most of the object.

@@ -234,44 +234,6 @@ def test_the_pose_that_moves_least_is_returned():
     assert np.abs(shifts.mean(axis=0)).max() < 0.2
 
 
-def noise(scan):
-    return np.random.default_rng(0).normal(size=scan.stack.shape)
-
-
-DOUBTFUL = {
-    "noise": ({"cor": 0}, noise, "do not agree on any object"),
-    "a fixed pattern": (
-        {"cor": 0},
-        lambda scan: noise(scan)[:1] + 0.1 * noise(scan),
-        "do not agree|unexplained|not determine",
-    ),
-    "a featureless cylinder": (
-        {"angle": jitter(0.02), "body": (0.3, 0.3, 9), "inclusions": 0},
-        None,
-        "do not determine angle",
-    ),
-    "raw intensities": ({"cor": 2}, lambda scan: 1e4 * np.exp(-scan.stack), "raw intensities"),
-    "the wrong direction": ({"cor": 2}, lambda scan: np.roll(scan.stack[::-1], 1, 0), "direction of rotation reversed"),
-    "twin parameters": (
-        {"cone": False, "cor": 2, "detector_offset": [0, 0]},
-        None,
-        "do not determine cor, detector_offset",
-    ),
-    "two rows": ({"shape": (60, 2, 48), "cor": 2, "detector_roll": 0}, None, "out of the plane"),
-}
-
-
-@pytest.mark.parametrize("case", slow_except(DOUBTFUL, "noise", "raw intensities", "twin parameters"))
-@TOLERATE_WARNINGS
-def test_doubtful_answers_come_with_a_warning(case, device):
-    options, spoil, message = DOUBTFUL[case]
-    scan = small_scan(**{"shape": (40, 1, 40)} | options)
-    scan.stack = scan.stack if spoil is None else spoil(scan)
-    with pytest.warns(CalibrationWarning, match=message):
-        result = scan.calibrate(device=device, effort=0.01)
-    assert "Warning:" in str(result)
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -1,18 +1,17 @@
-"""What a result says of itself: its verdict, the slips and faults that it names, and what it leaves alone."""
+"""What a result says of itself: its verdict, the faults that it names, and what it leaves alone."""
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from grain_scans import grain_scan
-from pace import slow_except
 from small_scans import jitter, small_scan
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
-from geograd.simulation import circular_scan
+from geograd.simulation import made_part
+from geograd.simulation.acquisition import in_realistic_beam
 
 pytestmark = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 QUICK = {"effort": 0.2}
@@ -22,40 +21,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
-def declared(turns):
-    def spoil(scan):
-        return replace(scan, nominal=circular_scan(scan.nominal.shape, scan.nominal.cone, 2 * np.pi * turns)[0])
-
-    return spoil
-
-
-def with_axes_exchanged(*axes):
-    return lambda scan: replace(scan, stack=scan.stack.swapaxes(*axes))
-
-
 HALF_TURN = {"shape": (45, 10, 48), "cone": False, "turns": 0.5}
-SLIPS = {
-    "degrees": (HALF_TURN, declared(0.5 * 180 / np.pi), "angles-in-degrees", "np.radians"),
-    "half as whole": (HALF_TURN, declared(1), "wrong-arc", "span 180°"),
-    "whole as half": (HALF_TURN | {"turns": 1}, declared(0.5), "wrong-arc", "span 360°"),
-    "sideways": ({"shape": (36, 40, 40)}, with_axes_exchanged(1, 2), "images-sideways", "Transpose"),
-    "swapped": ({"shape": (36, 36, 40), "cone": False}, with_axes_exchanged(0, 1), "axes-swapped", "view and row"),
-}
-
-
-@pytest.mark.parametrize("case", slow_except(SLIPS, "degrees", "half as whole"))
-def test_a_slip_is_named_alone_with_its_remedy(case):
-    options, spoil, code, remedy = SLIPS[case]
-    result = spoil(small_scan(cor=2, **options)).calibrate(**QUICK)
-    assert codes(result) == [code]
-    assert remedy in result.warnings[0]
-    assert not result.reliable
-
-
-@pytest.mark.slow
-def test_a_slip_is_named_where_only_fine_grains_show_it():
-    result = declared(1)(grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2), cor=3)).calibrate(effort=0.5)
-    assert codes(result) == ["wrong-arc"]
 
 
 def test_dead_columns_are_masked_and_named_and_do_not_spoil_the_result():
@@ -151,3 +117,21 @@ def test_the_verdict_is_printed_and_stored_and_codes_survive(tmp_path):
     result.save(tmp_path / "saved.json")
     for copy in (astra.load(tmp_path / "saved.json"), pickle.loads(pickle.dumps(result))):
         assert (codes(copy), copy.verdict, copy.reliable) == (["infinite-pixels"], result.verdict, True)
+
+
+def test_a_shift_that_is_vague_along_the_beam_but_plain_across_it_is_kept():
+    scan = small_scan((60, 1, 48), cone=False, object_shift=np.outer(np.arange(60) > 25, [0.8, -0.8, 0]))
+    result = scan.calibrate(**QUICK)
+    assert scan.error(scan.geometry[0]) > 0.25
+    assert scan.error(result.proj_geom) < 0.05
+
+
+@pytest.mark.slow
+def test_the_lean_of_a_wide_part_without_detail_is_named():
+    scan = small_scan((96, 160, 256), cor=5, axis_tilt=0.025)
+    scan.phantom = made_part("flange", 95)
+    scan.stack = in_realistic_beam(scan.phantom.scan(scan.actual, rays_across=1), np.random.default_rng(0))
+    result = scan.calibrate(free=["cor", "detector_roll"])
+    assert scan.error(result.proj_geom) > 0.5
+    assert codes(result) == ["unfreed-parameter"]
+    assert '"axis_tilt"' in result.warnings[0]

@@ -106,6 +106,16 @@ def test_a_view_without_beam_is_left_out_of_the_volume(run):
     assert np.abs(np.load("v.npy") - scan.volume).mean() < 0.05 * scan.volume.max()
 
 
+def test_so_is_one_that_the_calibration_did_not_read(run):
+    scan = small_scan((300, 1, 48), cone=False, turns=0.5, cor=1)
+    counts = 1e4 * np.exp(-scan.projections)
+    counts[1] = np.random.default_rng(0).poisson(3, 48) + 0.1
+    np.savez("scan.npz", data=counts, flat=np.full(48, 1e4))
+    assert run("calibrate scan.npz --arc 180 --effort 0.05 --out .")[0] == 0
+    assert read_record("calibration.json").left_out == ()
+    assert "Left out  1 views" in run("reconstruct scan.npz . --out v.npy")[1]
+
+
 @pytest.mark.usefixtures("volume")
 @pytest.mark.parametrize("name", READERS)
 def test_an_interrupted_run_leaves_nothing(run, monkeypatch, name):

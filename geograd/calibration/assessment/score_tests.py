@@ -73,10 +73,14 @@ class _Test:
         """Zero unless it is beyond chance."""
         return float(np.sqrt(self.squared_motion.size)) if self.squared_motion.exceeds() else 0.0
 
-    def allows(self, motion: float) -> bool:
-        """Whether another estimator could find this much, without this one seeing more than it does."""
-        most = 3 * self.motion or SHORTFALL * np.sqrt(SIGNIFICANT * self.squared_motion.error)
-        return motion <= most or not self.can_refute
+    def allows(self, motion: float) -> float:
+        """What is left of a motion that another estimator finds: no more than this one could have missed."""
+        if not self.can_refute:
+            return motion
+        if self.motion:
+            return min(motion, 3 * self.motion)
+        upper_bound = max(self.squared_motion.size, 0) + SIGNIFICANT * self.squared_motion.error
+        return motion * (motion <= SHORTFALL * np.sqrt(upper_bound))
 
 
 def find_unfreed(solution: Solution, objective: Objective, names: Collection[str] = KINDS) -> Suspect | None:
@@ -99,7 +103,7 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
 
     by_suspect = list(zip(*table, strict=True))
     for (name, _), tests in zip(suspects, by_suspect, strict=False):
-        _LOG.debug("%s: %s", name, [(round(test.motion, 2), round(test.noise, 2), round(test.gain)) for test in tests])
+        _LOG.debug("%s: %s", name, [f"{test.motion:.2f} ± {test.noise:.2f}, bias {test.bias:.2f}" for test in tests])
     found = [number for number, tests in enumerate(by_suspect) if _credible_motion(tests) > NEGLIGIBLE]
     best_gains = [max((row[number].gain for number in found), default=0) for row in table]
     for number in found:
@@ -117,7 +121,7 @@ def _credible_motion(tests: tuple[_Test, ...]) -> float:
     seen = [test for test in tests if test.motion]
     claims = [test.motion for test in seen if test.motion > test.bias]
     claims += [min(test.motion for test in seen)] if len(seen) > 1 else []
-    return max((motion for motion in claims if all(test.allows(motion) for test in tests)), default=0.0)
+    return max((min(test.allows(motion) for test in tests) for motion in claims), default=0.0)
 
 
 def _suspects(solution: Solution) -> Iterator[tuple[str, Request]]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geograd.calibration.consensus import NEGLIGIBLE
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import rms
@@ -24,9 +25,9 @@ class Outcome:
 
 
 def undo_unsupported(
-    unknowns: Unknowns, parameters: np.ndarray, errors: np.ndarray, undetermined: Collection[str]
+    unknowns: Unknowns, parameters: np.ndarray, errors: np.ndarray, image_error: float, undetermined: Collection[str]
 ) -> Outcome:
-    """An error grows by the change that is undone."""
+    """`image_error` is that of the whole geometry, in pixels. A value's error grows by the change that is undone."""
     errors = errors.copy()
     motion = Motion.at(unknowns, parameters)
     held = np.zeros(unknowns.size, bool)
@@ -39,7 +40,9 @@ def undo_unsupported(
         own = unknowns.mask(members)
         # The others make up what they can, but one per-view set never stands in for another.
         step = motion.made_up(-parameters * own, ~(held | own | (is_per_view & per_view)))
-        if motion.rms(step) >= _MIMICKED * motion.rms(parameters * own):
+        # A value can be vague where its effect is not: a shift is hardly seen along the beam, but well across it.
+        is_harmless = label in undetermined or motion.rms(step) <= max(_SUPPORTED[per_view] * image_error, NEGLIGIBLE)
+        if is_harmless and motion.rms(step) >= _MIMICKED * motion.rms(parameters * own):
             errors[members] = np.hypot(errors[members], parameters[members] * (not is_small or not per_view))
             parameters = parameters + step
             held |= own

@@ -99,8 +99,9 @@ class Objective:
     def gradients(self) -> Gradients:
         landmarks = self._landmarks()
         sample = self.model.sample
-        # In a helix it also pulls towards whatever keeps each point in more of the views.
-        bias = self.binning * (1 if sample.unknowns.is_helical else 0 if self.is_in_focus else OUTLINE_BIAS)
+        # In a helix it also pulls towards whatever keeps each point in more of the views; only detail resists that.
+        with_detail, without = (1, np.inf) if sample.unknowns.is_helical else (0, OUTLINE_BIAS)
+        bias = self.binning * (with_detail if self.is_in_focus else without)
         return Gradients(sample, self.parameters, landmarks.expand, sample.usable, bias, self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:

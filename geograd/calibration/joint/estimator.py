@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from geograd.arrays import like
+from geograd.arrays import like, to_host
 from geograd.calibration.estimate import Estimate, Gradients
 from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.model import JointModel
@@ -20,7 +20,7 @@ from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.sample import Sample
 from geograd.numerics.correlation import REACH
-from geograd.numerics.effect import REGIONS
+from geograd.numerics.effect import even_tiles
 from geograd.numerics.expansion import Expansion
 from geograd.numerics.standard_errors import independent
 
@@ -31,7 +31,7 @@ _CUT_OFF = 4  # the doubt that each part of the object which is not seen adds
 # Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
 _VIEW_BIAS = 2.5
 _SHARED_BIAS = 0.3
-_GRID_BIAS = 0.05  # of a level's pixel: a smaller pull may be the grid's own error
+_GRID_BIAS = 0.02  # of a level's pixel: a smaller pull may be the grid's own error
 
 
 class Joint:
@@ -92,9 +92,7 @@ def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expans
     here = fit.linearization
     jacobian = level.about(unknowns.tangents(parameters)).linearize(fit.problem.volume, unknowns.zeros())[1]
     weighted = level.weigh(here.residual)
-    side = round(np.sqrt(REGIONS)) if min(weighted.shape[1:]) > 1 else REGIONS
-    rows, cols = (np.arange(count) * side // count for count in weighted.shape[1:])
-    tiles = side * rows[:, None] + cols
+    tiles = even_tiles(to_host(level.data))
     masks = (like((tiles == tile).astype(np.float32), weighted) for tile in np.unique(tiles))
     gradients = np.array([jacobian.pull(weighted * mask) for mask in masks])
     return Expansion(gradients / here.prior.noise, sparse.csc_array(jacobian.hessian() / here.prior.noise))

@@ -39,7 +39,7 @@ def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
     layout = model.layout(parameters)
     factor = max(layout.width / LEAST_WIDTH, 1)
     layout = layout.with_support(factor)
-    chosen = evenly(model.sample.usable, 3 * LEAST_WIDTH)
+    chosen = evenly(model.sample.usable, 3 * LEAST_WIDTH * model.unknowns.orbit.turns)
     if len(chosen) < REGIONS:
         return None
     fitted, held_out = (

@@ -28,7 +28,7 @@ _LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the l
 _EXTRA_ROUNDS = 4  # at most, after such rounds
 _FELT = 1.5  # the energy of a change against that of the residual
 _ALIKE = 30  # the energy of the views' differences against that of the residual
-_DISTRUSTED = 0.3  # a view's weight, below which it hardly counts
+_DISTRUSTED = 0.3  # a view's weight, below which it hardly counts; and its relative residual
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,11 @@ class JointFit:
 
     @property
     def distrusted_views(self) -> np.ndarray:
+        """A dark view has little weight too, but the volume explains most of it."""
         level = self.problem.measurement
-        return level.sampling.chosen[level.weighting.view_trust < _DISTRUSTED]
+        residual, signal = (level.weighting.energies(part) for part in (self.linearization.residual, level.data))
+        is_unexplained = residual > _DISTRUSTED**2 * signal
+        return level.sampling.chosen[(level.weighting.view_trust < _DISTRUSTED) & is_unexplained]
 
     @property
     def parameters(self) -> np.ndarray:

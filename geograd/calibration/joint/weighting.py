@@ -9,7 +9,6 @@ from geograd.numerics.linear_algebra import inner, inner_on_device
 from geograd.numerics.separable import along_axes, cosine_transform
 
 _ROLL_OFF = 0.8  # in the level's pixels: near the grid's limit the residual is the model's own error
-_RAMP = 1  # the exponent of frequency: backgrounds and scatter spoil the lowest ones
 _OUTLYING_VIEW = 10  # times the median energy
 _GOOD_FIT = 0.01  # a view's residual against its signal, which is no fault however well the others fit
 _OUTLYING_PIXEL = 5  # times the RMS
@@ -30,8 +29,8 @@ class Weighting:
         self._data = data
         self._squares = squares
         self._given = weights
-        exponents = (_RAMP, 0) if across_rows else (0, _RAMP)
-        self._filters = [like(_filter(n, e), data) for n, e in zip(data.shape[1:], exponents, strict=True)]
+        rows, cols = data.shape[1:]
+        self._filters = [like(_filter(rows, across_rows), data), like(_filter(cols, not across_rows), data)]
         self.view_trust = np.ones(len(data))
         self._discount: Array | None = None  # per view, of the pattern that is common to all
         self._set_weights(weights)
@@ -43,6 +42,10 @@ class Weighting:
     def within_views(self, images: Array) -> Array:
         """The part that treats each view alone, which is nearly all of it."""
         return self._spread(along_axes(self._filters, self._gather(images)))
+
+    def energies(self, images: Array) -> np.ndarray:
+        """Of each view, as weighted."""
+        return to_host((images * self.within_views(images)).sum(axis=(1, 2))).astype(float)
 
     def unexplained(self, residual: Array) -> Array:
         """The residual less what beam hardening and flux drift explain."""
@@ -106,8 +109,9 @@ class Weighting:
         return weighted - self._shares * weighted.sum(axis=(1, 2), keepdims=True)
 
 
-def _filter(count: int, exponent: float) -> np.ndarray:
+def _filter(count: int, is_ramp: bool) -> np.ndarray:
+    """A ramp lies across the axis, since backgrounds and scatter spoil the lowest frequencies."""
     transform = cosine_transform(count)
     index = np.arange(count)
-    gain = (np.hypot(index, _RAMP_KNEE) / count) ** exponent * np.exp(-((_ROLL_OFF * np.pi * index / count) ** 2))
+    gain = (np.hypot(index, _RAMP_KNEE) / count) ** is_ramp * np.exp(-((_ROLL_OFF * np.pi * index / count) ** 2))
     return ((transform.T * gain) @ transform).astype(np.float32)

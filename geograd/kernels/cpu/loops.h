@@ -18,7 +18,7 @@ struct Strip {
     int view, row, col;
 };
 
-// Up to kChunk of the focus stage's points, whose sums stay in the first cache while the views pass.
+// Up to kChunk of the points of autofocus, whose sums stay in the first cache while the views pass.
 constexpr int kChunk = 512;
 struct Chunk {
     const float *points, *matrices, *images;
