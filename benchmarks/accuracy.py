@@ -1,18 +1,14 @@
-"""The geometry error and the time of calibrating named simulated scans, and Algotom's error if it is installed."""
+"""The geometry error and the time of calibrating named simulated scans."""
 
 import argparse
 import time
 import warnings
 import zlib
-from importlib import import_module
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 from families import draw
 from machine import describe
-
-from geograd.simulation import misaligned
 
 
 class Case(NamedTuple):
@@ -54,16 +50,6 @@ def trial_of(name, seed, size):
     return draw(rng, case.family, case.orbit, case.spreads, size, *sides)
 
 
-def algotom_errors(trial):
-    """From each of five sinograms of a parallel half turn."""
-    find_centre = import_module("algotom.prep.calculation").find_center_vo
-    _, rows, cols = trial.stack.shape
-    for row in np.linspace(0, rows - 1, 7)[1:-1].astype(int):
-        yield trial.error_of(
-            misaligned(trial.nominal, cor=find_centre(trial.stack[:, row], step=0.05) - (cols - 1) / 2)
-        )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
@@ -84,8 +70,6 @@ def main():
             seconds = time.perf_counter() - start
             codes = [warning.code for warning in result.warnings]
             print(f"  {trial.error(result):.3f} px in {seconds:.1f} s with", *result.values, codes, flush=True)
-        if list(trial.truth) == ["cor"] and not trial.nominal.cone and find_spec("algotom"):
-            print("  Algotom:", *(f"{error:.3f}" for error in sorted(algotom_errors(trial))), "px")
 
 
 if __name__ == "__main__":

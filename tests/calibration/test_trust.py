@@ -135,3 +135,11 @@ def test_the_lean_of_a_wide_part_without_detail_is_named():
     assert scan.error(result.proj_geom) > 0.5
     assert codes(result) == ["unfreed-parameter"]
     assert '"axis_tilt"' in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_tracks_along_an_outline_do_not_draw_free_angles_together():
+    scan = small_scan((80, 52, 64), False, 0.5, detector_shift=jitter(1, 1), angle=jitter(0.02))
+    scan.phantom = made_part("flange", 23)
+    scan.stack = scan.phantom.scan(scan.actual)
+    assert scan.error(scan.calibrate(effort=0.25).proj_geom) < 0.2

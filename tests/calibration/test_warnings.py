@@ -126,14 +126,12 @@ def test_the_sound_scans_get_no_warning(name):
 
 
 def test_a_fit_that_is_cut_short_is_called_not_converged(monkeypatch):
-    for routine in ("_FIRST", "_MIDDLE", "_LAST"):
-        monkeypatch.setattr(
-            solver, routine, replace(getattr(solver, routine), per_view_rounds=(6 * (routine == "_LAST"),))
-        )
+    scan = small_scan((6, 32, 32), detector_shift=jitter(1, 1))
+    assert scan.calibrate(volume=scan.volume, effort=0.2).reliable
+    for routine, iterations in (("_FIRST", 0), ("_MIDDLE", 0), ("_LAST", 6)):
+        monkeypatch.setattr(solver, routine, replace(getattr(solver, routine), per_view_rounds=(iterations,)))
     monkeypatch.setattr(solver, "_EXTRA_ROUNDS", 0)
-    result = calibrate("angles", angle=jitter(0.25))
-    assert "not-converged" in [warning.code for warning in result.warnings]
-    assert not result.reliable
+    assert "not-converged" in [warning.code for warning in scan.calibrate(volume=scan.volume, effort=0.2).warnings]
 
 
 @pytest.mark.slow

@@ -88,7 +88,9 @@ def about_accuracy(solution: Solution, objective: Objective | None, parameters: 
     error = max(answer.error, answer.distance(parameters))
     suspect = objective and find_unfreed(solution, objective)
     motion = suspect.motion if suspect else 0
-    is_reliable = SHORTFALL * np.hypot(error, motion) < TOLERANCE
+    # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
+    margin = 1.5 if solution.unknowns.per_view_sets() else 2
+    is_reliable = np.hypot(margin * error, SHORTFALL * motion) < TOLERANCE
     if suspect and (suspect.would_help and motion > 2 * NEGLIGIBLE if is_reliable else motion > min(error, TOLERANCE)):
         text = f"Freeing {suspect.name} would sharpen the result: it seems to be off by about {motion:.1f} pixels."
         code = "could-be-sharper" if is_reliable else "unfreed-parameter"

@@ -10,6 +10,7 @@ import numpy as np
 
 from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
+from geograd.calibration.joint.layout import OFF_CENTRE
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
 from geograd.calibration.loop import Solution
@@ -72,7 +73,7 @@ def reversals(solution: Solution, rotation: bool) -> Iterator[Interpretation]:
         lowered = views.translated(np.outer(-2 * climb, orbit.axis))
         rivals.append(("reversed-feed", "the table moving the other way", "Negate the helix's pitch.", lowered))
     # The answer holds for these too, but for angles that have bent to make up for the error.
-    unbent = solution.unknowns.without_angles(solution.consensus.answer.parameters)
+    unbent = solution.consensus.answer.parameters * ~solution.unknowns.is_view_angle
     built_in = solution.unknowns.custom_span.start
     for code, change, remedy, other in rivals:
         sample = _seen_as(solution, other)
@@ -101,8 +102,10 @@ def other_interpretations(solution: Solution, sampler: Sampler) -> Iterator[Inte
                 text = "the angles read as degrees, but radians are expected"
                 yield Interpretation("angles-in-degrees", text, remedies["degrees"], with_steps(new))
     for factor, word in ((0.5, "half"), (2, "twice")):
-        # Any views are easier to predict if they are taken to lie closer, so an arc is not halved below a half turn.
-        if (_ARCS[0] if factor > 1 else _HALF_TURN) < factor * arc < _ARCS[1]:
+        # Any views are easier to predict if they are taken to lie closer, so an arc is not halved below what a scan
+        # needs: a half turn, or on an offset detector a whole one.
+        least = _HALF_TURN * (2 if abs(orbit.axis_pixel(views)) > OFF_CENTRE * solution.unknowns.shape[0] else 1)
+        if (_ARCS[0] if factor > 1 else least) < factor * arc < _ARCS[1]:
             # An arc is usually named by a round number, whether or not its last view is taken.
             degrees = factor * np.degrees(arc)
             remedy = remedies["arc"].format(arc=90 * round(degrees / 90) if factor * arc > _HALF_TURN else degrees)

@@ -43,7 +43,7 @@ _BENDING = ("detector_yaw", "source_detector_distance")
 _HIDING = ("cor", "detector_roll")  # of which a volume and per-view shifts can take up nearly all
 _DRIFT_PIECES = 6  # of a drift's spline
 _AS_WELL = 0.7  # of the best explanation's gain
-SHORTFALL = 1.5  # the factor by which a first step may fall short, since the object has followed part of the way
+SHORTFALL = 2.0  # the factor by which a first step may fall short, since the object has followed part of the way
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,7 @@ class _Test:
     gain: float  # in the estimator's objective
     bias: float  # the motion that it must pass to count by itself
     can_refute: bool
+    is_shared: bool  # an object can follow most of such a parameter, but not of one value for each view
 
     @property
     def motion(self) -> float:
@@ -78,7 +79,7 @@ class _Test:
         if not self.can_refute:
             return motion
         if self.motion:
-            return min(motion, 3 * self.motion)
+            return min(motion, self.motion * (3 if self.is_shared else 1))
         upper_bound = max(self.squared_motion.size, 0) + SIGNIFICANT * self.squared_motion.error
         return motion * (motion <= SHORTFALL * np.sqrt(upper_bound))
 
@@ -154,5 +155,6 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
             shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
         bias = np.inf if name in _BENDING else witness.bias
         noise = motion.rms(shares - shares.mean(axis=0))
-        tests.append(_Test(Effect.shared_square(motion.products(shares)), noise, gain, bias, witness.can_refute))
+        squared = Effect.shared_square(motion.products(shares))
+        tests.append(_Test(squared, noise, gain, bias, witness.can_refute, not KINDS[name].per_view))
     return tests

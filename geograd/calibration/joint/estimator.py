@@ -29,7 +29,7 @@ GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
 _CUT_OFF = 4  # the doubt that each part of the object which is not seen adds
 # Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
-_VIEW_BIAS = 2.5
+_VIEW_BIAS = 4.0
 _SHARED_BIAS = 0.3
 _GRID_BIAS = 0.02  # of a level's pixel: a smaller pull may be the grid's own error
 
@@ -73,11 +73,10 @@ class Joint:
         """About any geometry, which takes only a fit of the volume."""
         fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters)
         views = fit.problem.measurement.sampling.chosen
-        doubt = self._doubt(sample)
+        # An offset detector sees all of an object in a whole turn, if not in each view.
+        doubt = self._doubt(sample) if fit.layout.is_truncated else 1
         bias = _GRID_BIAS * fit.levels[-1].factor * doubt
-        return Gradients(
-            sample, parameters, partial(_expand, fit), views, bias, doubt == 1, follow=partial(_follow, fit)
-        )
+        return Gradients(sample, parameters, partial(_expand, fit), views, bias, doubt == 1, partial(_follow, fit))
 
     def _doubt(self, sample: Sample) -> float:
         """Times the error. What lies beside the detector, or in a missing wedge, is guessed alike in many views."""

@@ -21,7 +21,7 @@ _VIEWS_PER_PIXEL = 1.5  # of a level's width; more add little to shared paramete
 _WORK = {False: 0.25e6, True: 0.6e6}  # voxels times views on the first sample, without and with per-view unknowns
 _SHADOW_WIDTH = 48  # pixels of the images in which empty space is found
 _FAINTEST = 0.015  # of the data's range: what is fainter counts as air there
-_OFF_CENTRE = 0.1  # of the width: with the axis further out, opposite views make up for the detector's near side
+OFF_CENTRE = 0.1  # of the width: with the axis further out, opposite views make up for the detector's near side
 
 
 def solver_bytes(shape: tuple[int, int, int], is_per_view: bool, planar: bool, size: float, tangents: int) -> float:
@@ -69,7 +69,7 @@ class Layout:
             box = Box.of(self.known).widened(2 * spacing + max(self.known.spacing))
         else:
             posed = replace(orbit, point=unknowns.to_volume_frame(self.parameters, orbit.point[None])[0][0])
-            box = seen_box(self._views, posed, self._is_truncated, spacing.min() / 2) & self.support.widened(spacing)
+            box = seen_box(self._views, posed, self.is_truncated, spacing.min() / 2) & self.support.widened(spacing)
         return sampling, box.grid(spacing, 2 if unknowns.planar else 3)
 
     def with_support(self, factor: float) -> Layout:
@@ -119,10 +119,10 @@ class Layout:
         """How far the axis's image lies from an offset detector's middle, in widths; zero for any other."""
         orbit = self.sample.unknowns.orbit
         share = orbit.axis_pixel(self.sample.unknowns.views(self.parameters)) / self.width
-        return share * bool(np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(share) > _OFF_CENTRE)
+        return share * bool(np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(share) > OFF_CENTRE)
 
     @property
-    def _is_truncated(self) -> bool:
+    def is_truncated(self) -> bool:
         """Whether the object reaches beyond what the scan sweeps."""
         sides = self.sample.radiographs.truncated[1 - self.sample.unknowns.orbit.across_rows]
         return bool(sides[int(self._offset < 0)] if self._offset else sides.any())

@@ -19,7 +19,7 @@ _MOST_EXACT = 10  # shared unknowns that get a solve each; beyond that, all are 
 _ABSORBED = 1.7  # the residual's variance is short of the noise's by what the fit has taken up
 _PATCH = 4  # pixels, over which the blur makes errors alike
 _DRAWS = 2  # each costs a solve, and the views of a set pool them
-_STILL_TO_COME = (0.3, 0.1)  # of the last change between levels, for per-view and for shared unknowns
+_STILL_TO_COME = 0.3  # of the last change between levels
 
 
 def deviations(
@@ -42,7 +42,7 @@ def deviations(
     forces = prior.precision * spread * rng.choice([-1, 1], (REGIONS, len(spread)))
     shared = np.flatnonzero(np.isfinite(prior.width) & ~is_local)
     exact = shared if len(shared) <= _MOST_EXACT else shared[:0]
-    rows = [np.where(is_local, *_STILL_TO_COME)[None] * level_change]
+    rows = [_STILL_TO_COME * level_change[None]]
 
     # The rest of the variance is that with the exact unknowns held.
     held = replace(prior, width=np.where(np.isin(np.arange(len(spread)), exact), 1e-9, prior.width))

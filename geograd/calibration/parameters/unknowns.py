@@ -148,10 +148,11 @@ class Unknowns:
         sets = [indices[group.span] for group in self.groups if group.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
 
-    def without_angles(self, parameters: np.ndarray) -> np.ndarray:
-        """With the per-view angles and rotations at their start."""
+    @property
+    def is_view_angle(self) -> np.ndarray:
+        """The per-view angles and rotations."""
         indices = np.arange(self.size)
-        return parameters * ~self.mask(*(indices[g.span] for g in self.groups if g.per_view and KINDS[g.name].is_angle))
+        return self.mask(*(indices[g.span] for g in self.groups if g.per_view and KINDS[g.name].is_angle))
 
     def from_views(self, amounts: np.ndarray) -> np.ndarray:
         """For each built-in per-view unknown, the mean of these amounts over the views that it moves."""

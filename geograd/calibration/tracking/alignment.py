@@ -55,10 +55,9 @@ def align_neighbours(sample: Sample) -> tuple[Estimate | None, list[np.ndarray]]
     if tracks is None or tracks.features.max(initial=0) < FEWEST_TRACKS:
         return None, starts
     tracked = adjust_bundle(sample, aligned[0], sequence, tracks)
-    if tracked.is_sound:
+    if tracked.is_sound and not unknowns.is_view_angle.any():
         return tracked, starts
-    # Poor tracks draw the views' angles together, which would only look sharper.
-    return None, [unknowns.without_angles(tracked.parameters), *starts]
+    return None, [tracked.parameters, *starts]
 
 
 def _rolled(unknowns: Unknowns, views: Views, angle: float) -> Views:

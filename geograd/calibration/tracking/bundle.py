@@ -4,7 +4,8 @@ With q the places at which features were seen and P_v(θ) a view's projection, i
 
     Σ_sightings log(1 + |q - P_v(θ) X|² / c²)
 
-by reweighted Gauss-Newton steps (Triggs et al., Bundle Adjustment: A Modern Synthesis, 2000).
+by reweighted Gauss-Newton steps (Triggs et al., Bundle Adjustment: A Modern Synthesis, 2000). The views' angles are held:
+tracks slide along an outline, and would draw them together.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ _COMMON_MISS = 0.08  # pixels by which all of a view's tracks err alike, which t
 
 def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tracks: Tracks) -> Estimate:
     unknowns = sample.unknowns
-    width = unknowns.prior_width()
+    width = np.where(unknowns.is_view_angle, 1e-3, unknowns.prior_width())
     count = int(tracks.features.max()) + 1
     positions = np.tile(unknowns.centre, (count, 1))
     no_pull = np.zeros(0), np.zeros(0)
