@@ -57,16 +57,16 @@ def nikon(folder, *more, name="helix", **scan):
     return _save(folder, name + "_{:04}.tif", 1, images, "helix.xtekct", [*keys, *more, "[Xrays]", "XraykV=80"])
 
 
-def bruker(folder, direction="CC"):
-    lines = ["[System]", "Camera Pixel Size (um)=750", "[Acquisition]", "Filename Prefix=helix~01"]
+def bruker(folder, direction="CC", prefix="helix~01", more=()):
+    lines = ["[System]", "Camera Pixel Size (um)=750", "[Acquisition]", f"Filename Prefix={prefix}", *more]
     lines += [f"Number Of Files= {COUNT}", f"Number Of Rows= {ROWS}", f"Number Of Columns= {COLS}"]
     lines += [f"Object to Source (mm)={SOD}", f"Camera to Source (mm)={SDD}", "Image Pixel Size (um)=500.0"]
     lines += ["Optical Axis (line)= 10", "Rotation Step (deg)=9.000", f"Rotation Direction={direction}"]
     lines += ["Reference Intensity=50000", "[Reconstruction]", "Postalignment=0.50"]
     images = counts(1 if direction == "CC" else -1, top_first=True, lift=2 * PITCH)
-    header = _save(folder, "helix~01{:08}.tif", 0, images, "helix~01.log", lines)
-    tifffile.imwrite(folder / "helix~01_arc.tif", images[0])
-    (folder / "helix~01_rec.log").write_text("\n".join([*lines, "[File name convention]", "Filename Prefix=rec"]))
+    header = _save(folder, prefix + "{:08}.tif", 0, images, f"{prefix}.log", lines)
+    tifffile.imwrite(folder / f"{prefix}_arc.tif", images[0])
+    (folder / f"{prefix}_rec.log").write_text("\n".join([*lines, "[File name convention]", "Filename Prefix=rec"]))
     return header
 
 
@@ -78,7 +78,7 @@ def waygate(folder, turn=1):
     return _save(folder, "helix{:05}.tif", 1, [*images, images[0]], "helix.pca", lines)
 
 
-def zeiss(folder, count=COUNT):
+def zeiss(folder, count=COUNT, change=lambda storages: None):
     shifts = np.random.default_rng(0).integers(-2, 3, (COUNT, 2))
     beam = np.linspace(0.5, 1, COLS) * np.ones((ROWS, 1))
     whole = {"NoOfImages": count, "ImageHeight": ROWS, "ImageWidth": COLS, "DataType": 5, "XrayGeometry": 1}
@@ -91,6 +91,7 @@ def zeiss(folder, count=COUNT):
         "ReferenceData": {"Image": np.float32(50000 * beam), "DataType": np.int32(10)},
         "ImageData1": {f"Image{number}": image.astype("u2") for number, image in enumerate(images, 1)},
     }
+    change(storages)
     folder.mkdir(exist_ok=True)
     (folder / "helix.txrm").write_bytes(_compound_file(storages))
     return folder / "helix.txrm"
@@ -99,13 +100,17 @@ def zeiss(folder, count=COUNT):
 def _compound_file(storages):
     """OLE of version 4. Each stream fills one sector, and each entry's right sibling is the next."""
     size, end, none = 4096, -2, -1
-    streams, entries = [], [("Root Entry", 5, none, 1, end, 0)]
-    for number, (storage, members) in enumerate(storages.items(), 1):
-        sibling = len(entries) + len(members) + 1 if number < len(storages) else none
-        entries.append((storage, 1, sibling, len(entries) + 1, 0, 0))
-        for place, (name, values) in enumerate(members.items(), 1):
-            entries.append((name, 2, len(entries) + 1 if place < len(members) else none, none, len(streams), size))
-            streams.append(values.tobytes().ljust(size, b"\0"))
+    streams, entries = [], [["Root Entry", 5, none, 1, end, 0]]
+
+    def enter(members):
+        for place, (name, value) in enumerate(members.items(), 1):
+            is_storage = isinstance(value, dict)
+            entry = [name, 1, none, len(entries) + 1, 0, 0] if is_storage else [name, 2, none, none, len(streams), size]
+            entries.append(entry)
+            enter(value) if is_storage else streams.append(value.tobytes().ljust(size, b"\0"))
+            entry[2] = len(entries) if place < len(members) else none
+
+    enter(storages)
     directory = b"".join(
         struct.pack("<64sHBB3i36xiQ", name.encode("utf-16-le"), 2 * len(name) + 2, kind, 1, none, *rest)
         for name, kind, *rest in entries

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -100,3 +101,9 @@ def test_the_table_of_public_names_is_whole():
 
 def test_the_adapters_import_without_docstrings():
     subprocess.run([sys.executable, "-OO", "-c", "import geograd.adapters.astra, geograd.adapters.tigre"], check=True)
+
+
+def test_no_two_modules_share_a_name():
+    root = Path(__file__).parents[1]
+    names = Counter(path.name for folder in ("geograd", "adapters") for path in (root / folder).rglob("*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]

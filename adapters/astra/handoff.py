@@ -11,7 +11,7 @@ from geograd.adapters.astra.conventions import AstraDict, Setup, read_views, to_
 from geograd.adapters.manual import with_shared_text
 from geograd.geometry import Grid
 from geograd.geometry.views import centred
-from geograd.reconstruction.handoff import preweight, widened
+from geograd.reconstruction.preweighting import preweight, widened
 from geograd.reconstruction.realignment import realign
 
 _CUBIC = 1e-5  # the relative difference of a voxel's sides that float32 windows can leave

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from geograd.adapters.astra.conventions import AstraDict, Setup, from_stack, read_views, to_rows
 from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, like
-from geograd.projector.scans import backproject_scan, project_scan, scan_gradient
+from geograd.projector.verbs import backproject_scan, project_scan, scan_gradient
 from geograd.reconstruction.fdk import fdk_volume
 
 

@@ -1,9 +1,9 @@
 """geograd on TIGRE's own geometry objects and array layouts. TIGRE itself is not needed."""
 
-from geograd.adapters.tigre.calibration import Calibration, calibrate, load
 from geograd.adapters.tigre.conversion import from_astra, from_astra_projections, to_astra, to_astra_projections
-from geograd.adapters.tigre.handoff import prepare_fdk
-from geograd.adapters.tigre.projection import backproject, fdk, geometry_gradient, project, to_rays
+from geograd.adapters.tigre.geo_calibration import Calibration, calibrate, load
+from geograd.adapters.tigre.geo_handoff import prepare_fdk
+from geograd.adapters.tigre.geo_projection import backproject, fdk, geometry_gradient, project, to_rays
 
 __all__ = [
     "Calibration",

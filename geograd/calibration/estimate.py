@@ -23,7 +23,7 @@ class Gradients:
     parameters: np.ndarray
     expand: Callable[[Unknowns, np.ndarray], Expansion]  # takes any unknowns of the sample, and this geometry in them
     views: np.ndarray  # those of the sample that it rests on
-    bias: float  # pixels of motion that the estimator's own faults can pull by
+    bias: tuple[float, float]  # pixels that its own faults can pull by: in most parameters, and in the views' angles
     can_refute: bool  # whether it would feel any error that it is precise enough for
     # Where the Hessian holds the object still: the step that a force causes once the object follows.
     follow: Callable[[Unknowns, np.ndarray, np.ndarray], np.ndarray] | None = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.calibration.autofocus.estimator import Autofocus
+from geograd.calibration.autofocus.focusing import Autofocus
 from geograd.calibration.consensus import TOLERANCE, Consensus
 from geograd.calibration.consistency.conjugate_rays import CONJUGATE_RAYS, SYMMETRY
 from geograd.calibration.estimate import Estimate, Estimator

@@ -25,6 +25,7 @@ _PYTHON_REMEDIES = {
     "degrees": "Convert the angles with np.radians.",
     "arc": "Make the angles span {arc:.0f}°.",
     "reversed": "Negate the angles and calibrate again.",
+    "feed": "Negate the helix's pitch.",
     "sideways": "Transpose each image in `projections`, and exchange the geometry's rows and columns.",
     "swapped": "Swap the view and {axis} axes of `projections`.",
     "raw": "Divide them by the flat field and take -log first.",

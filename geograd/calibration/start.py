@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from geograd.calibration.autofocus import axis_search
-from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.objective import SHARP
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
 from geograd.calibration.consistency import conjugate_rays
 from geograd.calibration.consistency.centroids import from_centroids

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import os
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +16,8 @@ from geograd.atomic import replacing
 from geograd.calibration import Request, calibrate_scan
 from geograd.cli import flags, launcher
 from geograd.distributed import Ranks
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry
-from geograd.files.scan import Scan
 from geograd.files.stored import warn
 from geograd.geometry import Orbit
 from geograd.geometry.misalignments import KINDS
@@ -29,6 +31,7 @@ _REMEDIES = {
     "degrees": "Add --angle-unit deg.",
     "arc": "Give --arc {arc:.0f}, or correct the angles.",
     "reversed": "Add --reverse, or remove it, and calibrate again.",
+    "feed": "Add --reverse-feed or remove it; or negate the climb in --vectors.",
     "sideways": "Add --horizontal-axis, or remove it.",
     "swapped": "Exchange view and {axis} in --axes.",
     "raw": "Give --data intensities.",
@@ -79,17 +82,29 @@ def run(options: argparse.Namespace) -> int:
             return request
 
         record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
-        return replace(record, name=Path(scan.name).resolve().name, metres=nominal.metres)
+        return replace(record, name=_legible(Path(scan.name).resolve().name), metres=nominal.metres)
 
     record = calibrate(given)
-    # Headers do not say for certain which way the scanner turns.
-    is_from_header = scan.stored.instrument.sod is not None and not (given.reverse or given.vectors)
-    if is_from_header and any(warning.code == "reversed-rotation" for warning in record.warnings):
+    # Headers do not say for certain which way the scanner turns, or a helix climbs.
+    instrument = scan.stored.instrument
+    codes = [] if given.vectors else [warning.code for warning in record.warnings]
+    turns_back = "reversed-rotation" in codes and instrument.sod is not None and not given.reverse
+    climbs_back = "reversed-feed" in codes and instrument.climb is not None and not given.reverse_feed
+    if turns_back or climbs_back:
         if ranks.rank == 0:
-            warn(f"the data show that {scan.name} turns the other way; starting again with --reverse")
-        record = calibrate(replace(given, reverse=True))
+            verb, flag = ("turns", "--reverse") if turns_back else ("climbs", "--reverse-feed")
+            warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
+        record = calibrate(replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True))
     ranks.run(lambda: None if ranks.rank else _write(record, scan, paths))
     return _UNRELIABLE if options.strict and not record.reliable else 0
+
+
+def _legible(name: str) -> str:
+    """A name in an old code page has bytes that Python holds as lone surrogates, which are no text."""
+    try:
+        return os.fsencode(name).decode()
+    except UnicodeDecodeError:
+        return os.fsencode(name).decode("cp1252", "replace")
 
 
 def _request(options: argparse.Namespace, scan: Scan, nominal: Nominal) -> Request:
@@ -126,7 +141,13 @@ def _write(record: ScanRecord, scan: Scan, paths: list[Path]) -> None:
         name, theirs = instrument.axis
         print(f"Axis      {ours:+.2f} columns from the middle. The vendor's own offset ({name}) is {theirs:+.2f}")
     proj_geom = write_views(record.views, record.grid.ndim)
-    images = {"rows": all_rows, "columns": all_cols, "first": [rows.start, cols.start], "corner": instrument.corner}
+    images: dict[str, Any] = {
+        "rows": all_rows,
+        "columns": all_cols,
+        "first": [rows.start, cols.start],
+        "corner": instrument.corner,
+    }
+    images["inverted_in_imod"] = scan.stored.is_inverted_in_imod
     with ExitStack() as files:  # none takes its place until all are written
         document, vectors, report = (files.enter_context(replacing(path)) for path in paths)
         write_record(record, document, reading=asdict(scan.reading), images=images)

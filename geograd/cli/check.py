@@ -18,7 +18,7 @@ from geograd.arrays import to_host
 from geograd.backends import CpuBackend, choose_backend, cuda
 from geograd.cli import flags
 from geograd.projector.splines import BASES
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
 from geograd.simulation.acquisition import circular_scan, misaligned
 

@@ -12,9 +12,9 @@ from geograd.adapters.astra.conventions import write_views
 from geograd.arrays import positive_count
 from geograd.atomic import replacing
 from geograd.cli import flags
-from geograd.files.imod import imod_alignment
-from geograd.files.rtk import rtk_text
+from geograd.files.outputs.imod import imod_alignment
 from geograd.files.stored import warn
+from geograd.files.vendors.rtk import rtk_text
 from geograd.geometry import Views
 from geograd.results.record import ScanRecord
 from geograd.results.storage import read_document, read_record
@@ -38,7 +38,9 @@ def run(options: argparse.Namespace) -> None:
     views, corner = _of_stored_images(record, options.calibration)
     suffix = out.suffix.lower()
     if suffix in (".xf", ".tlt"):
-        transforms, tilts = imod_alignment(views)
+        transforms, tilts = imod_alignment(
+            views.with_detector(v=-views.v) if _is_inverted(record, options.calibration) else views
+        )
         rows = ["".join(f"{x:12.7f}" for x in row[:4]) + "".join(f"{x:12.3f}" for x in row[4:]) for row in transforms]
         texts = {
             out.with_suffix(".xf"): "\n".join(rows),
@@ -64,6 +66,17 @@ def run(options: argparse.Namespace) -> None:
         warn(f"the calibration rejected these views, counted from 0: {', '.join(map(str, record.left_out))}")
     if not record.reliable:
         warn(f"{options.calibration} is not reliable; see its warnings")
+
+
+def _is_inverted(record: ScanRecord, path: Path) -> bool:
+    """Whether IMOD counts Y from the images' last row. Earlier releases and Python do not record that."""
+    known = (read_document(path).get("images") or {}).get("inverted_in_imod")
+    if known is None and not (known := record.name.lower().endswith((".tif", ".tiff", ".png"))):
+        warn(
+            f"{path} does not say what file the images are in, so Y counts from their first row. IMOD inverts that "
+            "in TIFF files and in FEI's newer MRC files; for those, use `geograd calibrate` on the file itself"
+        )
+    return bool(known)
 
 
 def _of_stored_images(record: ScanRecord, path: Path) -> tuple[Views, tuple[float, float]]:

@@ -10,9 +10,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import CHOICES, Overrides
-from geograd.files.reading import DATA, Reading
-from geograd.files.scan import Scan
+from geograd.files.options import DATA, Reading
 from geograd.results.storage import read_document
 
 
@@ -83,6 +83,7 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--vectors", type=Path, metavar="FILE", help="ASTRA's vectors, one view per line, or RTK's XML")
     group.add_argument("--endpoint", action="store_true", help="the last view is at the end of --arc")
     group.add_argument("--reverse", action="store_true", help="the rotation runs the other way: negate the angles")
+    group.add_argument("--reverse-feed", action="store_true", help="a NeXus helix's sample moves the other way")
     group.add_argument("--angle-unit", choices=CHOICES["angle_unit"], help="for a file that does not show it")
     group.add_argument("--beam", choices=CHOICES["beam"], help="for --vectors that do not show it")
     group.add_argument(

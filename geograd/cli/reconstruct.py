@@ -12,11 +12,11 @@ import numpy as np
 from geograd.arrays import to_host
 from geograd.backends import choose_backend
 from geograd.cli import flags
-from geograd.files.inspection import blank_views
-from geograd.files.reading import ranges
-from geograd.files.scan import Scan
-from geograd.files.selection import Selection
-from geograd.files.volumes import Volume, writer_for
+from geograd.files.corrections.inspection import blank_views
+from geograd.files.corrections.line_integrals import Scan
+from geograd.files.corrections.selection import Selection
+from geograd.files.options import ranges
+from geograd.files.outputs.volumes import Volume, writer_for
 from geograd.geometry import Grid, Orbit
 from geograd.progress import Progress
 from geograd.reconstruction.fdk import WINDOWS, Fdk

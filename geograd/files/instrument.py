@@ -22,6 +22,7 @@ class Instrument:
     roll: float = 0  # as detector_roll
     lean: float = 0  # as axis_tilt
     shifts: np.ndarray | None = None  # (2,) or (views, 2) columns and rows by which the images lie off the middle
+    climb: np.ndarray | None = None  # (views,) lengths by which the sample has risen
     axis: tuple[str, float] | None = None  # the vendor's own offset of the axis: its name, and in columns
     has_intensities: bool = False  # whether the format holds nothing else
     air: float | None = None  # the intensity without an object

@@ -10,16 +10,19 @@ import numpy as np
 
 from geograd.adapters.astra.conventions import read_views
 from geograd.arrays import finite_host, positive_number
-from geograd.files.geometry import beam_of, read_angles, read_vectors, to_radians
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.instrument import METRES, Instrument
-from geograd.files.rtk import read_rtk
-from geograd.files.scan import Scan
 from geograd.files.stored import warn
+from geograd.files.text.angles import beam_of, read_angles, read_vectors, to_radians
+from geograd.files.vendors.rtk import read_rtk
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import misalign
+from geograd.geometry.orbit import dot, unit
 
 # The mirror of the world that puts each right.
 FLIPS = {"none": (1, 1, 1), "rows": (1, 1, -1), "columns": (-1, 1, 1), "both": (-1, 1, -1)}
+_GRAZING = 0.02  # the cosine between a ray and the detector's normal
+_FURTHEST = 50  # detector widths
 CHOICES = {"flip": tuple(FLIPS), "beam": ("cone", "parallel"), "angle_unit": ("deg", "rad"), "unit": tuple(METRES)}
 
 
@@ -36,6 +39,7 @@ class Overrides:
     angles: Path | None = None
     angle_unit: str | None = None
     reverse: bool = False
+    reverse_feed: bool = False
     vectors: Path | None = None
     beam: str | None = None
     flip: str | None = None
@@ -86,9 +90,14 @@ def nominal_geometry(scan: Scan, given: Overrides) -> Nominal:
             views = views.with_images_shifted(
                 np.broadcast_to(instrument.shifts, (scan.raw.uncropped[0], 2))[scan.raw.window[0]]
             )
-    views = views.with_vectors(views.vectors * FLIPS[instrument.flip or "none"]).cropped(
-        scan.raw.window[1], scan.raw.window[2]
-    )
+    views = views.with_vectors(views.vectors * FLIPS[instrument.flip or "none"])
+    if instrument.climb is not None and not is_whole and ndim == 3:
+        views = views.translated(np.outer(instrument.climb[scan.raw.window[0]], [0, 0, -1]))
+    elif given.reverse_feed:
+        raise ValueError(
+            f"--reverse-feed is for a file that gives the sample's height in each view, unlike {scan.name}"
+        )
+    views = _plausible(views.cropped(scan.raw.window[1], scan.raw.window[2]), scan.name)
     return Nominal(
         views, _filling(views, ndim), description, _orientation(instrument.flip, is_whole), instrument.metres
     )
@@ -109,6 +118,7 @@ def _overridden(scan: Scan, given: Overrides) -> Instrument:
         scale = own.metres / METRES[given.unit]
         pitch = own.pitch[0] * scale, own.pitch[1] * scale
         own = replace(own, sod=own.sod and own.sod * scale, sdd=own.sdd and own.sdd * scale, pitch=pitch)
+        own = own if own.climb is None else replace(own, climb=own.climb * scale)
     return replace(
         own,
         metres=METRES[given.unit] if given.unit else metres,
@@ -116,10 +126,31 @@ def _overridden(scan: Scan, given: Overrides) -> Instrument:
         sdd=given.sdd or own.sdd,
         pitch=given.pitch or own.pitch,
         sense=-own.sense if given.reverse else own.sense,
+        climb=-own.climb if given.reverse_feed and own.climb is not None else own.climb,
         flip=given.flip or (None if given.vectors else own.flip),
         roll=own.roll if given.tilt_axis is None else -np.radians(given.tilt_axis),
         lean=own.lean if given.lean is None else np.radians(given.lean),
     )
+
+
+def _plausible(views: Views, name: str) -> Views:
+    """A damaged header can put the detector anywhere, and the search for an axis would then take all the memory."""
+    views = views.checked(f"the geometry of {name}")
+    orbit = Orbit.of(views)
+    side = max(views.rows, views.cols)
+    with np.errstate(all="ignore"):
+        directions = views.rays(*(np.array([-0.5, 0.5]) * count for count in (views.rows, views.cols)))[1]
+        cosines = dot(unit(directions), views.normal[:, None, None]) if views.radius is None else np.ones(1)
+        strays = np.abs(views.locate(orbit.pivots(views)[:, None])).max() / side
+        steps = np.abs(np.diff(orbit.pivots(views) @ orbit.axis)).max(initial=0) / orbit.pixel_size(views).max() / side
+    faults = {
+        "its rays nearly lie in the detector's plane": not np.abs(cosines).min() > _GRAZING,
+        f"the axis falls {strays:.3g} detector widths from the images": not strays < _FURTHEST,
+        f"the sample moves by {steps:.3g} detector widths between views": not steps < _FURTHEST,
+    }
+    for fault in filter(faults.get, faults):
+        raise ValueError(f"the geometry of {name} cannot be right: {fault}. Check its distances, pitch and offsets")
+    return views
 
 
 def _orientation(flip: str | None, is_whole: bool) -> str:

@@ -3,79 +3,68 @@
 from __future__ import annotations
 
 import glob
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from geograd.files import images, rtk
-from geograd.files.hdf5 import open_hdf5
+from geograd.files.formats import hdf5, images, metaimage, mrc, numpy_files
 from geograd.files.instrument import METRES
-from geograd.files.metaimage import open_metaimage
-from geograd.files.mrc import open_mrc
-from geograd.files.numpy_files import open_npy, open_npz
-from geograd.files.series import open_series
-from geograd.files.stored import Stored, blaming
-from geograd.files.vendors.bruker import is_bruker, open_bruker
-from geograd.files.vendors.nikon import open_nikon
-from geograd.files.vendors.waygate import open_waygate
-from geograd.files.vendors.zeiss import open_zeiss
-
-Opener = Callable[[Path, str | None], Stored]
+from geograd.files.options import Reading
+from geograd.files.stored import Format, Stored, blaming
+from geograd.files.vendors import bruker, nikon, rtk, waygate, zeiss
 
 
-def _open_rtk(path: Path, dataset: str | None) -> Stored:
+def _open_rtk(path: Path, reading: Reading) -> Stored:
+    """Its projections may be in any format."""
     vectors = rtk.read_rtk(path)
-    beside = _visible(path.parent.iterdir())
-    metaimages = [each for each in beside if each.suffix.lower() in (".mha", ".mhd")]
-    stacks = metaimages or [each for each in beside if each.suffix.lower() in _STACKS]
+    stacks = _stacks(_visible(path.parent.iterdir()))
+    stacks = [each for each in stacks if _format_of(each) is metaimage.FORMAT] or stacks
     stacks = [each for each in stacks if each.stem == path.stem] or stacks
-    if len(stacks) > 1 and all(each.suffix.lower() in images.SUFFIXES for each in stacks):
-        stored = open_series(stacks, str(path.parent))
+    if len(stacks) > 1 and all(_is_view(each) for each in stacks):
+        stored = _open_series(stacks, str(path.parent), reading)
     else:
         stacks = [each for each in stacks if "proj" in each.stem.lower()] or stacks
         if len(stacks) != 1:
             raise ValueError(
                 f"{path} needs one stack of projections beside it, not {len(stacks)}; name that as SCAN, with --vectors"
             )
-        stored = open_stored(str(stacks[0]), dataset)
+        stored = open_stored(str(stacks[0]), reading)
     return replace(stored, instrument=replace(stored.instrument, metres=METRES["mm"], vectors=vectors))
 
 
-_STACKS: dict[str, Opener] = {
-    ".npy": open_npy,
-    ".npz": open_npz,
-    **dict.fromkeys([".mrc", ".mrcs", ".st", ".ali"], open_mrc),
-    **dict.fromkeys([".h5", ".hdf5", ".hdf", ".nx", ".nxs"], open_hdf5),
-    **dict.fromkeys([".mha", ".mhd"], open_metaimage),
-    **dict.fromkeys(images.SUFFIXES, lambda path, _: images.open_image(path)),
-}
-# Each with its opener, and the test for whether a file that lies in a folder is one.
-_HEADERS: dict[str, tuple[Opener, Callable[[Path], bool]]] = {
-    ".xtekct": (open_nikon, bool),
-    ".pca": (open_waygate, bool),
-    ".txrm": (open_zeiss, lambda path: not path.stem.lower().endswith("_drift")),
-    ".log": (open_bruker, is_bruker),
-    ".xml": (_open_rtk, rtk.is_rtk),
-}
+# Of those that may have a file for each view, the first that a folder has is its scan.
+_FORMATS = [
+    numpy_files.FORMAT,
+    mrc.FORMAT,
+    hdf5.FORMAT,
+    metaimage.FORMAT,
+    images.FORMAT,
+    nikon.FORMAT,
+    waygate.FORMAT,
+    zeiss.FORMAT,
+    bruker.FORMAT,
+    Format((".xml",), _open_rtk, scan_of=rtk.scan_of),
+]
 
 
-def open_stored(name: str, dataset: str | None = None, skip: tuple[str | None, ...] = ()) -> Stored:
+def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | None, ...] = ()) -> Stored:
     """A file, a folder, or a pattern that matches images, except those that `skip` names."""
     path = Path(name)
+    reading = reading or Reading()
     if path.is_file():
-        openers = _STACKS | {suffix: opener for suffix, (opener, _) in _HEADERS.items()}
-        if path.suffix.lower() not in openers:
-            raise ValueError(f"{path} is of no known type; the known ones are {' '.join(openers)}")
+        if (kind := _format_of(path)) is None:
+            known = " ".join(suffix for each in _FORMATS for suffix in each.suffixes)
+            raise ValueError(f"{path} is of no known type; the known ones are {known}")
         with blaming(path):
-            stored = openers[path.suffix.lower()](path, dataset)
+            stored = kind.open(path, reading)
         rawtlt = path.with_suffix(".rawtlt")
-        return replace(stored, angles_beside=rawtlt) if stored.angles is None and rawtlt.is_file() else stored
+        has_angles = stored.angles is not None or stored.angles_beside is not None
+        return replace(stored, angles_beside=rawtlt) if not has_angles and rawtlt.is_file() else stored
     found = _visible(path.iterdir() if path.is_dir() else _matches(name))
     if not path.is_dir() and not found:
         raise FileNotFoundError(f"{name} does not exist")
     skipped = {match.resolve() for other in skip if other for match in (Path(other), *_matches(other))}
-    found = [each for each in found if each.resolve() not in skipped]
-    return open_series([each for each in found if each.suffix.lower() in images.SUFFIXES], name)
+    return _open_series([each for each in found if each.resolve() not in skipped], name, reading)
 
 
 def header_or_itself(name: str) -> str:
@@ -83,18 +72,43 @@ def header_or_itself(name: str) -> str:
     if not Path(name).is_dir():
         return name
     found = _visible(Path(name).iterdir())
-    headers = [each for each in found if _is_header(each)]
-    if len(headers) > 1:
-        raise ValueError(f"{name} holds several headers, such as {headers[0].name} and {headers[1].name}; name one")
-    stacks = [each for each in found if each.suffix.lower() in _STACKS and each.name != "report.png"]
-    return str(headers[0] if headers else stacks[0] if len(stacks) == 1 else name)
+    scans = {scan: path for path in found[::-1] if (scan := _scan_of(path)) is not None}
+    if len(scans) > 1:
+        first, second = sorted(path.name for path in scans.values())[:2]
+        raise ValueError(f"{name} holds several headers, such as {first} and {second}; name one")
+    stacks = list(scans.values()) or _stacks(found)
+    return str(stacks[0] if len(stacks) == 1 else name)
 
 
-def _is_header(path: Path) -> bool:
+def _format_of(path: Path) -> Format | None:
+    return next((kind for kind in _FORMATS if path.suffix.lower() in kind.suffixes), None)
+
+
+def _open_series(paths: list[Path], name: str, reading: Reading) -> Stored:
+    kinds = {path: _format_of(path) for path in paths}
+    for kind in _FORMATS:
+        views = [path for path in paths if kinds[path] is kind and path.name != images.REPORT]
+        if views and kind.open_series is not None:
+            return kind.open_series(views, name, reading)
+    raise ValueError(f"{name} has no TIFF or PNG images")
+
+
+def _is_view(path: Path) -> bool:
+    return (kind := _format_of(path)) is not None and kind.open_series is not None
+
+
+def _stacks(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if (kind := _format_of(path)) and not kind.scan_of and path.name != images.REPORT]
+
+
+def _scan_of(path: Path) -> tuple[str, str] | None:
+    """Several headers may describe one scan."""
+    kind = _format_of(path)
     try:
-        return path.suffix.lower() in _HEADERS and _HEADERS[path.suffix.lower()][1](path)
+        scan = kind.scan_of(path) if kind and kind.scan_of else None
     except ValueError:  # some other program's file, that is not text
-        return False
+        return None
+    return None if scan is None else (path.suffix.lower(), scan)
 
 
 def _visible(paths: Iterable[Path]) -> list[Path]:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from geograd.adapters.astra.conventions import from_stack, write_grid, write_views
+from geograd.files.corrections.line_integrals import Scan
+from geograd.files.corrections.selection import Selection
 from geograd.files.nominal import Overrides, nominal_geometry
-from geograd.files.reading import Reading
-from geograd.files.scan import Scan
-from geograd.files.selection import Selection
+from geograd.files.options import Reading
 from geograd.lazy import LazyArray
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from geograd.files.instrument import Instrument
+from geograd.files.options import Reading
 
 # Beyond any real scan, so that a damaged header or a wrong --axes is refused before it takes the memory.
 MOST_VIEWS = 100_000
@@ -90,7 +91,19 @@ class Stored:
     flat_places: np.ndarray | None = None  # among the views, at which each flat was taken
     steps: np.ndarray | None = None  # from the first view to each, by the files' numbers, if some are missing
     is_negative: bool = False  # whether the file says that zero is white
+    is_inverted_in_imod: bool = False  # whether IMOD counts its Y from the last row
     instrument: Instrument = field(default_factory=Instrument)
+
+
+@dataclass(frozen=True)
+class Format:
+    suffixes: tuple[str, ...]
+    open: Callable[[Path, Reading], Stored]
+    _: KW_ONLY
+    # Where a folder may have one such file for each view. It takes the files, and what the user called them.
+    open_series: Callable[[Sequence[Path], str, Reading], Stored] | None = None
+    # Where the file is a scanner's header: the scan that it belongs to, or None for another file of that suffix.
+    scan_of: Callable[[Path], str | None] | None = None
 
 
 def require_size(name: Path | str, views: int, *sides: int) -> None:
@@ -103,6 +116,14 @@ def require_size(name: Path | str, views: int, *sides: int) -> None:
 
 def warn(text: str) -> None:
     warnings.warn(text, stacklevel=3)
+
+
+def warn_unapplied(path: Path | str, keys: Mapping[str, str]) -> None:
+    """Name the keys that change the geometry or the values, and that a reader leaves out. Each has its advice."""
+    if keys:
+        by_advice = {advice: [key for key in keys if keys[key] == advice] for advice in keys.values()}
+        listed = "; ".join(f"{', '.join(names)} ({advice})" for advice, names in by_advice.items())
+        warn(f"{path} has {'a setting that is' if len(keys) == 1 else 'settings that are'} not applied: {listed}")
 
 
 @contextmanager

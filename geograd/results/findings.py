@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import textwrap
 import warnings
 from dataclasses import dataclass, field, fields
@@ -15,6 +16,7 @@ from geograd.results.table import Component, components
 from geograd.results.verdict import Verdict
 
 _SUMMARY_WIDTH = 100
+_IN_ASCII = str.maketrans({"±": "+/-", "°": " deg"})
 
 
 class CalibrationWarning(UserWarning):
@@ -103,11 +105,21 @@ class Findings:
         lines = headline(self)
         lines += [f"  {name:{width}}  {text}" for name, text in rows]
         lines += [textwrap.fill(f"Warning: {text}", _SUMMARY_WIDTH, subsequent_indent="  ") for text in self.warnings]
-        return "\n".join(lines)
+        return _printable("\n".join(lines))
 
     def _rows(self) -> list[tuple[str, str]]:
         """A label and a text for each line of the summary's table."""
         return [part.row() for name in self.values for part in components_of(self, name)]
+
+
+def _printable(text: str) -> str:
+    """Output that is redirected on Windows has a narrow code page, and `print` fails on what that lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_IN_ASCII).encode(encoding, "replace").decode(encoding)
+    return text
 
 
 def headline(findings: Findings) -> list[str]:

@@ -14,7 +14,7 @@ from geograd.geometry import Grid, Views
 from geograd.lazy import Deferred
 from geograd.preprocessing.normalization import Radiographs
 from geograd.projector.resampling import evaluate_on, resample
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 from geograd.reconstruction.fdk import Fdk
 
 _MOST_VIEWS = 400  # of a large scan, that are read at full resolution for a look at its sharpness

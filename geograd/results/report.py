@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from geograd.geometry.misalignments import KINDS
 from geograd.results.findings import headline
+from geograd.results.lettering import make_legible
 from geograd.results.record import ScanRecord
 from geograd.results.slices import Comparison, Slices
 
@@ -74,6 +75,7 @@ def draw_report(record: ScanRecord) -> Figure:
     if curves:
         for axes, name in zip(parts["curves"].subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
             _draw_curves(axes, record, name)
+    make_legible(figure)
     return figure
 
 

@@ -15,5 +15,5 @@ class Verdict:
     decoy_lead: float
 
     def __str__(self) -> str:
-        start = f"the start has {self.start_share:.0%} of it (lead {self.start_lead:.1f} σ)"
-        return f"Sharpness: {start}, a decoy {self.decoy_share:.0%} (lead {self.decoy_lead:.1f} σ)"
+        start = f"the start has {self.start_share:.0%} of it (lead {self.start_lead:.1f} sigma)"
+        return f"Sharpness: {start}, a decoy {self.decoy_share:.0%} (lead {self.decoy_lead:.1f} sigma)"

@@ -9,7 +9,7 @@ from reference import BASES, inner, relative_error
 from geograd.adapters.astra import backproject, geometry_gradient, project, to_rays
 from geograd.adapters.astra.conventions import Setup, read_grid, read_views, write_views
 from geograd.backends.cpu import CpuBackend
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 
 
 def reference_projections(volume, proj_geom, vol_geom, basis):

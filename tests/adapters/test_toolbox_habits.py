@@ -10,7 +10,6 @@ from small_scans import jitter, small_scan
 from geograd import Parameterization
 from geograd.adapters import astra, tigre
 from geograd.adapters.astra.conventions import read_views, write_views
-from geograd.adapters.tigre import calibration
 from geograd.simulation import circular_geometry, misaligned
 
 QUICK = {"effort": 0.2, "progress": False}
@@ -62,7 +61,7 @@ def test_a_parameterization_that_tigre_cannot_express_is_refused_before_the_work
 
 @pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 def test_a_result_that_tigre_cannot_express_can_still_be_saved(tmp_path, monkeypatch):
-    monkeypatch.setattr(calibration, "_refuse_the_inexpressible", lambda *_: None)
+    monkeypatch.setattr(tigre.geo_calibration, "_refuse_the_inexpressible", lambda *_: None)
     scan = small_scan((30, 20, 24), start=lambda views: views.with_detector(u=views.u + 0.05 * views.v))
     scan.nominal = scan.nominal.with_detector(u=scan.nominal.u - 0.05 * scan.nominal.v)
     with pytest.warns(UserWarning, match="load that with the ASTRA adapter"):

@@ -13,7 +13,7 @@ from geograd.calibration.autofocus.rois import POINTS, Rois
 from geograd.calibration.autofocus.sharpness import _distinct_powers
 from geograd.geometry import Orbit
 from geograd.preprocessing.detail import band_of_detail, fine_part
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 from geograd.simulation import circular_scan, misaligned
 
 

@@ -12,8 +12,8 @@ from small_scans import jitter, small_scan
 from geograd import Parameterization
 from geograd.adapters.astra.conventions import to_rows
 from geograd.calibration import sample
-from geograd.calibration.autofocus import model
-from geograd.calibration.autofocus.estimator import Autofocus
+from geograd.calibration.autofocus import pyramid
+from geograd.calibration.autofocus.focusing import Autofocus
 from geograd.calibration.consistency import conjugate_rays
 from geograd.geometry.views import rotate
 from geograd.simulation import misaligned
@@ -137,7 +137,7 @@ def test_masked_pixels_do_not_reach_autofocus(rng):
 
 def test_detail_that_is_lost_in_the_kept_images_is_read_again_in_a_window(monkeypatch):
     monkeypatch.setattr(sample, "_KEPT_PIXELS", 120_000)
-    monkeypatch.setattr(model, "_WINDOW_PIXELS", 400_000)
+    monkeypatch.setattr(pyramid, "_WINDOW_PIXELS", 400_000)
     scan = grain_scan((120, 64, 160), box=(0.7, 0.7, 0.25), cor=6.3, detector_roll=0.01)
     result = scan.calibrate(**QUICK)
     assert result._record.imaging.sample.radiographs.images.values.shape == (120, 32, 32)

@@ -17,7 +17,7 @@ from small_scans import STACK, jitter, small_scan
 
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import write_grid, write_views
-from geograd.files import volumes
+from geograd.files.outputs import volumes
 from geograd.geometry import Grid, Orbit
 from geograd.reconstruction.fdk import Fdk
 from geograd.results.storage import read_record, write_record
@@ -212,3 +212,21 @@ def test_the_real_rtk_reconstructs_with_our_xml(run, flip):
 def test_a_fault_is_named(run, line, message):
     status, _, complaint = run(line)
     assert (status, message in complaint) == (1, True)
+
+
+def test_the_xf_of_a_tiff_counts_y_from_its_last_row(run):
+    scan = small_scan((31, 24, 28), cone=False, turns=0.5, detector_shift=jitter(1, 1))
+    tifffile.imwrite("a.tif", scan.stack, photometric="minisblack")
+    mrcfile.write("a.mrc", scan.stack[:, ::-1].astype("f4"))  # as tif2mrc would make it
+    for name in ("tif", "mrc"):
+        assert run(f"calibrate a.{name} --arc 180 --free detector_shift --effort 0.1 --out {name}")[0] == 0
+        assert run(f"export {name} --out {name}.xf")[::2] == (0, "")
+    assert np.loadtxt("mrc.xf")[:, 5].std() > 0.5
+    np.testing.assert_allclose(np.loadtxt("tif.xf"), np.loadtxt("mrc.xf"), atol=0.1)
+
+
+@pytest.mark.parametrize(("name", "title"), [(os.fsdecode(b"M\xfcller"), "Müller"), ("岩心", "岩心")])
+def test_any_name_gets_its_report(run, name, title):
+    np.save(f"{name}.npy", small_scan(cone=False, cor=1).projections)
+    status, _, complaints = run(f"calibrate {name}.npy --arc 360 --effort 0.05 --out out")
+    assert (status, complaints, read_record("out/calibration.json").name) == (0, "", f"{title}.npy")

@@ -12,10 +12,10 @@ from small_scans import small_scan
 
 import geograd
 from geograd.adapters.astra.conventions import read_views
-from geograd.files.geometry import read_angles
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.opening import open_stored
-from geograd.files.reading import Reading
-from geograd.files.scan import Scan
+from geograd.files.options import Reading
+from geograd.files.text.angles import read_angles
 
 TRUE = small_scan((16, 18, 24), cone=False, turns=0.5, photons=1e12).stack
 FLAT = np.linspace(40000, 50000, 24) * np.ones((2, 18, 1))

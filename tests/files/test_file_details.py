@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from geograd.files.scan import Reading, Scan, open_stored
+from geograd.files.corrections.line_integrals import Reading, Scan, open_stored
 
 FRAMES = np.arange(5 * 6 * 7, dtype="u2").reshape(5, 6, 7)
 INTEGRALS = Reading(data="line-integrals")
@@ -62,7 +62,7 @@ def test_an_mrc_files_extended_header_is_no_data(tmp_path):
 
 def test_an_archive_in_fortrans_order_gives_the_array_that_is_asked_for(tmp_path):
     np.savez(tmp_path / "scan.npz", other=FRAMES + 1, wanted=np.asfortranarray(FRAMES))
-    np.testing.assert_array_equal(open_stored(str(tmp_path / "scan.npz"), "wanted").images[:], FRAMES)
+    np.testing.assert_array_equal(open_stored(str(tmp_path / "scan.npz"), Reading("wanted")).images[:], FRAMES)
 
 
 def test_thumbnails_in_a_tiff_are_no_views(tmp_path):

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 from small_scans import small_scan
 
-from geograd.files.scan import Reading, Scan
+from geograd.files.corrections.line_integrals import Reading, Scan
 
 TRUE = small_scan((12, 18, 24), photons=1e12).stack
 DARK = np.full((2, 18, 24), 100, "u2")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geograd.files.geometry import read_angles, read_vectors
+from geograd.files.text.angles import read_angles, read_vectors
 
 ANGLES = [-60.5, 0, 1.25, 90]
 VECTORS = np.array([[0, -1.5, 0.25, 2e-5, 1, 0], [1, 0.5, -3, 0, 0, 1000.5]])

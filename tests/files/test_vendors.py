@@ -14,9 +14,9 @@ from instruments import COLS, COUNT, DEGREES, PITCH, ROWS, SDD, SOD, bruker, cou
 
 import geograd
 from geograd.adapters.astra.conventions import read_views
-from geograd.files.mrc import read_mdoc
+from geograd.files.formats.mdoc import read_mdoc
 from geograd.files.opening import open_stored
-from geograd.files.rtk import read_rtk, rtk_text
+from geograd.files.vendors.rtk import read_rtk, rtk_text
 
 SHARP = 0.35  # of the beads' 0.5; a mirrored, blurred or misplaced helix has under 0.2
 

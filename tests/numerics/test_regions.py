@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from geograd.numerics.effect import REGIONS, Effect, even_tiles
+from geograd.numerics.effect import REGIONS, Effect, even_tiles, regions
 from geograd.numerics.expansion import Expansion
 from geograd.numerics.standard_errors import standard_errors
 

@@ -1,3 +1,7 @@
+import io
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +9,7 @@ from geograd.lazy import Deferred
 from geograd.results.findings import Residuals
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
+from geograd.results.verdict import Verdict
 from geograd.simulation import circular_scan, misaligned
 
 # Pixels are two long on the detector and one at the axis.
@@ -70,3 +75,11 @@ def test_a_few_of_a_users_values_are_numbered_and_many_are_pooled():
         ("own [1]", "2.00 ± 0.50"),
     ]
     assert record("own", np.full(13, 2), np.full(13, 0.5), "").rows() == [("own", "RMS of 13: 2.00 ± 0.50")]
+
+
+@pytest.mark.parametrize(("encoding", "sign"), [("cp1252", "±"), ("cp932", "±"), ("ascii", "+/-")])
+def test_the_summary_can_be_printed_in_a_narrow_code_page(monkeypatch, encoding, sign):
+    output = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", output)
+    print(replace(record("detector_roll", 0.01, 0.001), verdict=Verdict(0.5, 9, 0.4, 9)))
+    assert f"0.0100 {sign} 0.0010" in output.buffer.getvalue().decode(encoding)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
 from geograd.calibration.joint.layout import OFF_CENTRE
 from geograd.calibration.joint.model import JointModel
@@ -71,7 +71,7 @@ def reversals(solution: Solution, rotation: bool) -> Iterator[Interpretation]:
     if solution.unknowns.is_helical:
         climb = (orbit.pivots(views) - solution.unknowns.centre) @ orbit.axis
         lowered = views.translated(np.outer(-2 * climb, orbit.axis))
-        rivals.append(("reversed-feed", "the table moving the other way", "Negate the helix's pitch.", lowered))
+        rivals.append(("reversed-feed", "the table moving the other way", remedies["feed"], lowered))
     # The answer holds for these too, but for angles that have bent to make up for the error.
     unbent = solution.consensus.answer.parameters * ~solution.unknowns.is_view_angle
     built_in = solution.unknowns.custom_span.start

@@ -153,7 +153,7 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
         motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views))
         if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).exceeds():
             shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
-        bias = np.inf if name in _BENDING else witness.bias
+        bias = np.inf if name in _BENDING else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
         noise = motion.rms(shares - shares.mean(axis=0))
         squared = Effect.shared_square(motion.products(shares))
         tests.append(_Test(squared, noise, gain, bias, witness.can_refute, not KINDS[name].per_view))

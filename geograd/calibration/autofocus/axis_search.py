@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geometry
 from geograd.geometry.orbit import dot
 

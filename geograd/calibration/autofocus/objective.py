@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from geograd.calibration.autofocus.model import AutofocusModel
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geometry
 from geograd.calibration.estimate import Gradients
 from geograd.calibration.landmarks import Landmarks
@@ -102,7 +102,7 @@ class Objective:
         # In a helix it also pulls towards whatever keeps each point in more of the views; only detail resists that.
         with_detail, without = (1, np.inf) if sample.unknowns.is_helical else (0, OUTLINE_BIAS)
         bias = self.binning * (with_detail if self.is_in_focus else without)
-        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, bias, self.is_in_focus)
+        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, (bias, bias), self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:
         """The ROIs in groups, with the score scaled to a log-likelihood."""

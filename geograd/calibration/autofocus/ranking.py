@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geograd.calibration.autofocus.model import FIRST_ROIS, AutofocusModel
+from geograd.calibration.autofocus.pyramid import FIRST_ROIS, AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, control_geometry
 from geograd.numerics.effect import Effect
 

@@ -12,8 +12,8 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from geograd.arrays import to_host
-from geograd.calibration.autofocus.model import FIRST_ROIS
 from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.autofocus.pyramid import FIRST_ROIS
 from geograd.calibration.autofocus.sharpness import Probe
 from geograd.calibration.parameters.motion import MISSED, Motion
 from geograd.calibration.parameters.unknowns import Unknowns

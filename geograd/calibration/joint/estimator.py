@@ -31,7 +31,7 @@ _CUT_OFF = 4  # the doubt that each part of the object which is not seen adds
 # Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
 _VIEW_BIAS = 4.0
 _SHARED_BIAS = 0.3
-_GRID_BIAS = 0.02  # of a level's pixel: a smaller pull may be the grid's own error
+_GRID_BIAS = np.array([0.02, 0.05])  # of a level's pixel. A round object turns until it fits the grid's own error
 
 
 class Joint:
@@ -75,7 +75,7 @@ class Joint:
         views = fit.problem.measurement.sampling.chosen
         # An offset detector sees all of an object in a whole turn, if not in each view.
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1
-        bias = _GRID_BIAS * fit.levels[-1].factor * doubt
+        bias = tuple(_GRID_BIAS * fit.levels[-1].factor * doubt)
         return Gradients(sample, parameters, partial(_expand, fit), views, bias, doubt == 1, partial(_follow, fit))
 
     def _doubt(self, sample: Sample) -> float:

@@ -11,7 +11,7 @@ from geograd.arrays import Array, to_host
 from geograd.calibration.resources import Resources
 from geograd.distributed import Pool
 from geograd.geometry import Grid, Views
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 
 
 class Projector(Protocol):

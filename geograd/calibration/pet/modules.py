@@ -14,8 +14,8 @@ from geograd.backends import Backend, on_device
 from geograd.calibration.joint.problem import REFIT_ITERATIONS
 from geograd.calibration.joint.uncertainty import deviations
 from geograd.calibration.pet.lines import LineData
+from geograd.calibration.pet.module_fit import LineFit, fit_lines
 from geograd.calibration.pet.poses import Poses
-from geograd.calibration.pet.solver import LineFit, fit_lines
 from geograd.geometry import Grid
 from geograd.lazy import Deferred
 from geograd.numerics.standard_errors import standard_errors

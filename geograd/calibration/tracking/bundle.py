@@ -4,8 +4,8 @@ With q the places at which features were seen and P_v(θ) a view's projection, i
 
     Σ_sightings log(1 + |q - P_v(θ) X|² / c²)
 
-by reweighted Gauss-Newton steps (Triggs et al., Bundle Adjustment: A Modern Synthesis, 2000). The views' angles are held:
-tracks slide along an outline, and would draw them together.
+by reweighted Gauss-Newton steps (Triggs et al., Bundle Adjustment: A Modern Synthesis, 2000).
+The views' angles are held: tracks slide along an outline, and would draw them together.
 """
 
 from __future__ import annotations
@@ -63,5 +63,5 @@ def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tr
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
     is_sound = bool(is_everywhere) and noise < _LARGEST_MISS
     bias = _LARGEST_MISS / 2 * sequence.layout.binning
-    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, bias, True)
+    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, (bias, bias), True)
     return Estimate(TRACKING, "rigid features", is_sound, sample, parameters, deviations, gradients)

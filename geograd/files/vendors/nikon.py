@@ -8,16 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from geograd.files.geometry import read_angles
 from geograd.files.instrument import METRES, Instrument
-from geograd.files.stored import MOST_VIEWS, Stored, warn
-from geograd.files.text import Section, Settings
+from geograd.files.options import Reading
+from geograd.files.stored import MOST_VIEWS, Format, Stored, warn, warn_unapplied
+from geograd.files.text.angles import read_angles
+from geograd.files.text.settings import Section, Settings
 from geograd.files.vendors.numbered import numbered_images
 
+_UNCORRECTED = {"CoefX0": 0, "CoefX1": 1, "CoefX2": 0, "CoefX3": 0, "CoefX4": 0, "Scale": 1, "Scattering": 0}
 _TILT_IN_NAME = re.compile(r"(?<![^\s_])([+-]?[0-9]{1,2})[ _]?(?:deg|°)?[ _]?tilt", re.I)
 
 
-def open_nikon(path: Path, dataset: str | None) -> Stored:
+def _open(path: Path, reading: Reading) -> Stored:
     keys = Settings(path)["XTekCT"]
     count = keys.count("Projections", MOST_VIEWS)
     instrument = _instrument(keys)
@@ -29,7 +31,15 @@ def open_nikon(path: Path, dataset: str | None) -> Stored:
         1,
         count,
         (keys.number("DetectorPixelsY"), keys.number("DetectorPixelsX")),
+        int(keys.number("InputDigits", 0)),
         folder if folder.is_dir() else None,
+    )
+    warn_unapplied(
+        path,
+        keys.changed(
+            {**_UNCORRECTED, "BeamHardeningLUTFile": ""}, "the values get no correction for hardening or scatter"
+        )
+        | keys.changed({"ObjectOffsetY": 0}, "the source's distance is SrcToObject alone"),
     )
     angles = keys.number("InitialAngle", 0) + keys.number("AngularStep") * np.arange(count)
     candidates = [f"{name}{end}" for end in (".ang", "_ctdata.txt") for name in (*names, "")]
@@ -71,3 +81,6 @@ def _instrument(keys: Section) -> Instrument:
         has_intensities=True,
         air=keys.number("WhiteLevel", 0) or None,
     )
+
+
+FORMAT = Format((".xtekct",), _open, scan_of=lambda path: path.name)

@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from geograd.files.stored import Frames, Raw, Stored, choose_array
+from geograd.files.options import Reading
+from geograd.files.stored import Format, Frames, Raw, Stored, choose_array, require_size
 
 
-def open_npy(path: Path, dataset: str | None) -> Stored:
+def _open(path: Path, reading: Reading) -> Stored:
+    if path.suffix.lower() == ".npz":
+        return _open_archive(path, reading.dataset)
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     return Stored(Raw(path, array.dtype, array.offset, array.shape, not array.flags.c_contiguous), "NumPy array")
 
 
-def open_npz(path: Path, dataset: str | None) -> Stored:
+def _open_archive(path: Path, dataset: str | None) -> Stored:
     archive = zipfile.ZipFile(path)
     arrays = {name[:-4]: _member(archive, name) for name in archive.namelist() if name.endswith(".npy")}
     flats, darks, angles = (
@@ -39,6 +42,10 @@ def _member(archive: zipfile.ZipFile, name: str) -> Any:
     )
     if dtype.hasobject:
         return np.empty((), object)
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+        raise ValueError(f"{archive.filename} is cut off: {name} should hold an array of {shape}")
+    if len(shape) < 3 and 0 not in shape:
+        require_size(archive.filename or name, 1, *shape)
     if fortran or len(shape) < 3:
         return np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran else "C")
     start = stream.tell()
@@ -49,3 +56,6 @@ def _member(archive: zipfile.ZipFile, name: str) -> Any:
         return np.frombuffer(stream.read(size), dtype).reshape(shape[1:])
 
     return Frames(shape, dtype, read)
+
+
+FORMAT = Format((".npy", ".npz"), _open)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.files.reading import Reading, ranges
+from geograd.files.options import Reading, ranges
 from geograd.files.stored import Frames, Stored, blaming, require_size
 
 AXES = ("view", "row", "column")

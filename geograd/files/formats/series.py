@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from geograd.files.images import is_our_own, open_image, read_layout
 from geograd.files.stored import MOST_VIEWS, Frames, Stored, blaming
 
 # A dash is a sign only where it cannot be a separator, as in tilt_-60.
@@ -21,19 +22,44 @@ _MOSTLY = 0.8  # of the steps between the files' numbers, which must be equal fo
 _CHOOSE = "choose one with a quoted pattern like 'scan/proj_*.tif'"
 
 
-def open_series(paths: Sequence[Path], name: str) -> Stored:
-    """In natural order."""
-    paths = _one_series(paths, name)
-    if len(paths) > MOST_VIEWS:
-        raise ValueError(f"{name} has {len(paths)} images, past the limit of {MOST_VIEWS} views")
+Layout = Callable[[Path], tuple[tuple[int, ...], np.dtype[Any]]]  # gives a file's shape and type, from its header
+
+
+def one_series(paths: Sequence[Path], name: str, is_stray: Callable[[Path], bool] = lambda _: False) -> list[Path]:
+    """In natural order. Flats and darks often share the folder, and must not pass for views."""
+    groups = defaultdict(list)
+    for path in paths:
+        groups[_DECIMAL.sub("#", path.stem.lower()) + path.suffix.lower()[:4]].append(path)
+    series = [group for group in groups.values() if len(groups) == 1 or not is_stray(group[0])]
+    if not series:
+        raise ValueError(f"{name} has no images but volumes")
+    if len(series) > 1:
+        first, second = sorted(min(group).name for group in series)[:2]
+        raise ValueError(f"{name} holds more than one series of images, such as {first} and {second}; {_CHOOSE}")
+    paths = series[0]
     paths, by_value = (sorted(paths, key=partial(_sort_key, number)) for number in (_WHOLE, _DECIMAL))
     if paths != by_value:
         one, other = next((a, b) for a, b in zip(paths, by_value, strict=True) if a != b)
         raise ValueError(
             f"{name}: {one.name} or {other.name} may come first, as a point may be a decimal one; number the files"
         )
+    return paths
+
+
+def series_of(paths: list[Path], name: str, layout: Layout, read: Callable[[Path], Any]) -> Stored:
+    """Files in their natural order, whose numbers may have gaps."""
     steps = _steps(paths, name)
-    layouts = [read_layout(path) for path in paths]
+    return replace(views_in(paths, name, layout, read), steps=steps)
+
+
+def views_in(paths: Sequence[Path], name: str, layout: Layout, read: Callable[[Path], Any]) -> Stored:
+    """In the order given. `read` gives a file's image, or what gives it when it is sliced."""
+    if len(paths) > MOST_VIEWS:
+        raise ValueError(f"{name} has {len(paths)} images, past the limit of {MOST_VIEWS} views")
+    layouts = []
+    for path in paths:
+        with blaming(path):
+            layouts.append(layout(path))
     for path, (shape, dtype) in zip(paths, layouts, strict=True):
         if len(shape) != 2:
             raise ValueError(f"{path} holds {shape[0]} images; in a folder, each file must hold one")
@@ -44,34 +70,18 @@ def open_series(paths: Sequence[Path], name: str) -> Stored:
             )
 
     shape, dtype = layouts[0]
-    with blaming(paths[0]):
-        is_negative = open_image(paths[0]).is_negative
-    images = Frames((len(paths), *shape), dtype, lambda index: _Image(paths[index]))
-    description = f"{len(paths)} images, {paths[0].name} to {paths[-1].name}"
-    return Stored(images, description, steps=steps, is_negative=is_negative)
+    images = Frames((len(paths), *shape), dtype, lambda index: _Image(paths[index], read))
+    return Stored(images, f"{len(paths)} images, {paths[0].name} to {paths[-1].name}")
 
 
+@dataclass(frozen=True)
 class _Image:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    path: Path
+    read: Callable[[Path], Any]
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        with blaming(self._path):
-            return open_image(self._path, one_view=True).images[index]
-
-
-def _one_series(paths: Sequence[Path], name: str) -> list[Path]:
-    """Flats and darks often share the folder, and must not pass for views."""
-    groups = defaultdict(list)
-    for path in paths:
-        groups[_DECIMAL.sub("#", path.stem.lower()) + path.suffix.lower()[:4]].append(path)
-    series = [group for group in groups.values() if len(groups) == 1 or not is_our_own(group[0])]
-    if not series:
-        raise ValueError(f"{name} has no TIFF or PNG images")
-    if len(series) > 1:
-        first, second = sorted(min(group).name for group in series)[:2]
-        raise ValueError(f"{name} holds more than one series of images, such as {first} and {second}; {_CHOOSE}")
-    return series[0]
+        with blaming(self.path):
+            return self.read(self.path)[index]
 
 
 def _steps(paths: list[Path], name: str) -> np.ndarray | None:

@@ -1,52 +1,82 @@
-"""One TIFF or PNG file."""
+"""TIFF and PNG: a stack in one file, or one file for each view."""
 
 from __future__ import annotations
 
 import logging
 import struct
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from geograd.files.stored import Frames, Raw, Stored, blaming, require_size
+from geograd.files.formats.series import one_series, series_of
+from geograd.files.options import Reading
+from geograd.files.stored import Format, Frames, Raw, Stored, blaming, require_size, warn_unapplied
 from geograd.optional import require
 
-SUFFIXES = (".tif", ".tiff", ".png")
+REPORT = "report.png"  # which a calibration writes, perhaps beside the views
 SOFTWARE = "geograd"  # in the TIFF files that it writes
 _WITHIN_IMAGE = ("height", "width", "sample")
 _PNG_DEPTH = 24  # the byte that has a PNG's bits per sample; the next has its type of colour
 
 
-def open_image(path: Path, one_view: bool = False) -> Stored:
-    """`one_view` says that the file cannot be a stack."""
-    if path.suffix.lower() == ".png":
-        return Stored(_grey(_read_png(path), path), "PNG")
+def _open(path: Path, reading: Reading) -> Stored:
+    return replace(_about(path), images=_images(path, one_view=False))
+
+
+def open_images(paths: Sequence[Path], name: str, reading: Reading | None = None) -> Stored:
+    paths = one_series(paths, name, _is_our_own)
+    stored = series_of(paths, name, _layout, lambda path: _images(path, one_view=True))
+    with blaming(paths[0]):
+        return replace(stored, is_negative=_about(paths[0]).is_negative, is_inverted_in_imod=True)
+
+
+def _is_tiff(path: Path) -> bool:
+    return path.suffix.lower().startswith(".tif")
+
+
+def _about(path: Path) -> Stored:
+    """All but the images."""
+    if not _is_tiff(path):
+        return Stored(None, "PNG", is_inverted_in_imod=True)
     with _tifffile().TiffFile(path) as file:
         _refuse_cut_off(file, path)
-        is_negative = "PhotometricInterpretation" in file.pages[0].tags and file.pages[0].photometric == 0
-        return Stored(_tiff_images(file, path, one_view), "TIFF", is_negative=is_negative)
+        page = file.pages[0]
+        if (orientation := int(page.tags.valueof("Orientation", 1))) > 1:
+            warn_unapplied(path, {f"Orientation={orientation}": "the rows are taken as they are stored; see --flip"})
+        is_negative = "PhotometricInterpretation" in page.tags and page.photometric == 0
+        return Stored(None, "TIFF", is_negative=is_negative, is_inverted_in_imod=True)
 
 
-def is_our_own(path: Path) -> bool:
-    """Whether it is a report or a volume that was written beside the views."""
-    if path.suffix.lower() == ".png":
-        return path.name == "report.png"
+def _images(path: Path, one_view: bool) -> Any:
+    """`one_view` says that the file cannot be a stack."""
+    if not _is_tiff(path):
+        return _grey(_read_png(path), path)
+    with _tifffile().TiffFile(path) as file:
+        _refuse_cut_off(file, path)
+        return _tiff_images(file, path, one_view)
+
+
+def _is_our_own(path: Path) -> bool:
+    """Whether it is a volume that was written beside the views."""
+    if not _is_tiff(path):
+        return False
     with blaming(path), _tifffile().TiffFile(path) as file:
         return bool(file.pages) and file.pages[0].software == SOFTWARE
 
 
-def read_layout(path: Path) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _layout(path: Path) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """From the header alone."""
-    with blaming(path):
-        if path.suffix.lower() == ".png":
-            with require("PIL.Image", "reading PNG", "pillow").open(path) as image:
-                return image.size[::-1], np.dtype("u2" if image.mode.startswith("I") else "u1")
-        with _tifffile().TiffFile(path) as file:
-            _refuse_cut_off(file, path)
-            pages = _full_pages(file)
-            first = file.pages[0]
-            return (len(pages),) * (len(pages) > 1) + (first.imagelength, first.imagewidth), first.dtype
+    if not _is_tiff(path):
+        with require("PIL.Image", "reading PNG", "pillow").open(path) as image:
+            return image.size[::-1], np.dtype("u2" if image.mode.startswith("I") else "u1")
+    with _tifffile().TiffFile(path) as file:
+        _refuse_cut_off(file, path)
+        pages = _full_pages(file)
+        first = file.pages[0]
+        return (len(pages),) * (len(pages) > 1) + (first.imagelength, first.imagewidth), first.dtype
 
 
 def _read_png(path: Path) -> np.ndarray:
@@ -137,3 +167,6 @@ def _grey(image: np.ndarray, path: Path, axes: str = "YXS") -> np.ndarray:
     if image.shape[-1] >= 3 and (image[..., 1:3] != image[..., :1]).any():
         raise ValueError(f"{path} is a colour image; projections must be grey")
     return image[..., 0]
+
+
+FORMAT = Format((".tif", ".tiff", ".png"), _open, open_series=open_images)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from geograd.calibration.autofocus.ascent import MOST_ROUNDS, ascend, prior_width
-from geograd.calibration.autofocus.model import AutofocusModel
 from geograd.calibration.autofocus.objective import IN_FOCUS, OUTLINE_BIAS, Objective
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.view_matching import match_views, move_views
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.motion import in_pose_of

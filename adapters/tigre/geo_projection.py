@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from geograd.adapters.manual import with_shared_text
 from geograd.adapters.tigre.fields import read_scan
 from geograd.arrays import Array, like
-from geograd.projector.scans import backproject_scan, project_scan, scan_gradient
+from geograd.projector.verbs import backproject_scan, project_scan, scan_gradient
 from geograd.reconstruction.fdk import fdk_volume
 
 

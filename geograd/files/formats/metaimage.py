@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from geograd.files.instrument import METRES, Instrument
-from geograd.files.stored import Raw, Stored, require_size
+from geograd.files.options import Reading
+from geograd.files.stored import Format, Raw, Stored, require_size, warn_unapplied
 
 _TYPES = {
     "UCHAR": "u1",
@@ -26,7 +27,7 @@ _LONGEST_HEADER = 200  # lines
 _BLOCK = 2**22  # bytes that are unpacked at a time
 
 
-def open_metaimage(path: Path, dataset: str | None) -> Stored:
+def _open(path: Path, reading: Reading) -> Stored:
     header = {}
     with path.open("rb") as file:
         for _ in range(_LONGEST_HEADER):
@@ -49,6 +50,9 @@ def open_metaimage(path: Path, dataset: str | None) -> Stored:
     require_size(path, *shape)
     if numbers("TransformMatrix", "Orientation", "Rotation") not in ([], np.eye(3).ravel().tolist()):
         raise ValueError(f"{path} has a TransformMatrix other than the identity, which is not supported")
+    scaling = {"ElementToIntensityFunctionSlope": [1], "ElementToIntensityFunctionOffset": [0]}
+    changed = [key for key, neutral in scaling.items() if numbers(key) not in ([], neutral)]
+    warn_unapplied(path, {f"{key}={header[key]}": "the values are read as they are stored" for key in changed})
     dtype = np.dtype((">" if says("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<") + kind)
     source = path
     if header["ElementDataFile"].upper() != "LOCAL":
@@ -77,3 +81,6 @@ def _unpacked(path: Path, start: int, dtype: np.dtype, shape: tuple[int, ...]) -
                 raise ValueError(f"{path} is cut off")
         file.flush()
         return np.memmap(file, dtype, "r", shape=shape)
+
+
+FORMAT = Format((".mha", ".mhd"), _open)

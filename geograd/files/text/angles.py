@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from geograd.files.tables import Table, read_table
+from geograd.files.text.tables import Table, read_column, read_table
 
+_ANGLE = r"angle|theta|tilt"  # in the name of a column
 # The span of a list of angles settles most units, since a scan is neither a few degrees nor sixteen turns long.
 _RADIAN_SPANS = (1, 6.5)  # from a sixth of a turn to just over a whole one
 _UNIT_LENGTH = 1e-3  # by which a direction that was saved with few digits may miss length one
@@ -19,7 +20,7 @@ _COARSEST_HELIX_STEP = 0.35  # radians, or 18 views per turn
 
 def read_angles(path: Path, unit: str | None) -> np.ndarray:
     """In radians. `unit` is "deg" or "rad"; without it, the file must show which."""
-    table = read_table(path, "one angle per line", _as_angles)
+    table = read_column(path, _ANGLE) or read_table(path, "one angle per line", _as_angles)
     named = "deg" if path.suffix.lower() in (".rawtlt", ".tlt", ".ang") else unit_named_in(table.remarks)
     return to_radians(table.numbers, unit, str(path), named)
 
@@ -75,7 +76,7 @@ def to_radians(
 
 def _as_angles(rows: np.ndarray, names: list[str]) -> np.ndarray | None:
     """The column that is named so; or else a column, a row, or a column beside the views' numbers."""
-    named = [index for index, name in enumerate(names) if re.search(r"angle|theta|tilt", name)]
+    named = [index for index, name in enumerate(names) if re.search(_ANGLE, name)]
     if len(names) > 1 and len(named) == 1:
         if rows.shape[1] == len(names):
             return rows[:, named[0]]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.files.arrangement import Arranged
+from geograd.files.corrections.arrangement import Arranged
 from geograd.files.opening import open_stored
 from geograd.files.stored import Stored, warn
 

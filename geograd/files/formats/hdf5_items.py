@@ -2,16 +2,40 @@
 
 from __future__ import annotations
 
+from collections import deque
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from geograd.files.geometry import unit_named_in
 from geograd.files.stored import MOST_VIEWS
+from geograd.files.text.angles import unit_named_in
 
-_DEEPEST = 16  # virtual datasets behind one another; more would be a loop
+_DEEPEST = 16  # groups, or virtual datasets, behind one another; more would be a loop
+_MOST_LINKS = 100_000
+
+
+def datasets_in(file: Any) -> dict[str, Any]:
+    """By every path that leads to one, short paths first. A link that leads nowhere gives None."""
+    found: dict[str, Any] = {}
+    groups: deque[tuple[str, Any, tuple[Any, ...]]] = deque([("", file, (file,))])
+    links = 0
+    while groups:
+        path, group, ancestors = groups.popleft()
+        links += len(group)
+        if links > _MOST_LINKS:
+            raise ValueError(f"{file.filename} has over {_MOST_LINKS} links, which is past the limit")
+        for name in group:
+            try:
+                item = group.get(name)
+            except (RuntimeError, OSError):  # links that lead in a circle
+                item = None
+            if item is None or hasattr(item, "ndim"):
+                found[f"{path}/{name}"] = item
+            elif hasattr(item, "keys") and item not in ancestors and len(ancestors) < _DEEPEST:
+                groups.append((f"{path}/{name}", item, (*ancestors, item)))
+    return found
 
 
 def get(group: Any, name: str) -> Any:
@@ -46,6 +70,8 @@ def readable(data: Any, depth: int = 0) -> Any:
                 f"{path} is compressed with filter {code} ({name.decode(errors='replace')[:40] or 'unnamed'}), "
                 "which needs a plugin: pip install hdf5plugin"
             )
+    if data.ndim == 3 and data.size and not (data.is_virtual or data.external or data.id.get_storage_size()):
+        raise ValueError(f"{path} declares {data.name} as {data.shape}, but nothing was ever written to it")
     sources = {(source.file_name, source.dset_name) for source in data.virtual_sources()} if data.is_virtual else ()
     for file_name, name in sorted(sources):
         places = [path] if file_name == "." else [path.parent / file_name, path.parent / Path(file_name).name]

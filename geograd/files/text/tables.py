@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from geograd.files.text import plain_lines, read_text
+from geograd.files.text.settings import plain_lines, read_text
 
 _MOST_IN_A_TITLE = 4  # numbers after a word; a row of six vectors with a bad first cell has five
+_MOST_TITLES = 50  # lines above the names of the columns
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/a)", re.I)
 _SYMBOLS = str.maketrans({"°": None, "'": None})
@@ -56,6 +58,51 @@ def read_table(path: Path, expected: str, accept: Callable[[np.ndarray, list[str
             "save it with decimal points"
         )
     return Table(readings[0], remarks)
+
+
+def read_column(path: Path, wanted: str) -> Table | None:
+    """From a log that has text beside its numbers: the one column whose name matches the pattern `wanted`.
+
+    None for any other file. The remarks are that column's name.
+    """
+    text = read_text(path)
+    lines = [(number, line) for number, line in enumerate(plain_lines(text), 1) if line.strip(" \t,;|")]
+    for place, (_, header) in enumerate(lines[:_MOST_TITLES]):
+        separator = max("\t;|,", key=lambda each: (each in header, each != ","))
+        separator = separator if separator in header else " "
+        names = _cells(re.sub(r" +(?=[(\[])", "", header.lstrip("#%/ ")), separator)
+        matches = [index for index, name in enumerate(names) if re.search(wanted, name, re.I)]
+        body = [(number, line) for number, line in lines[place + 1 :] if not re.match(r"\s*(#|%|//)", line)]
+        rows = [_cells(line, separator) for _, line in body]
+        if len(names) < 2 or len(matches) != 1 or not rows or len(rows[0]) <= matches[0]:
+            continue
+        column = matches[0]
+        # Free text may hold the separator, which is harmless after the last column that counts.
+        is_whole = [len(row) == len(names) or (len(row) > column < len(names) - 1 and separator != ",") for row in rows]
+        if not (is_whole[0] and _as_number(rows[0][column])):
+            continue
+        if all(_as_number(cell) or not cell for row in rows for cell in row) and all(map(all, rows)):
+            return None
+        for (number, line), row, whole in zip(body, rows, is_whole, strict=True):
+            if not (whole and _as_number(row[column])):
+                raise ValueError(f"{path} has no number under {names[column]!r} in line {number}: {line[:60]!r}")
+        numbers = np.array([_as_number(row[column]) for row in rows], float)
+        return Table(numbers, names[column].lower() + "°" * ("°" in rows[0][column]))
+    return None
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
+    ]
+
+
+def _as_number(cell: str) -> str | None:
+    """With a decimal point; None if it is no number."""
+    text = cell.translate(_SYMBOLS).strip().replace(",", ".").lower().replace("d", "e")
+    return text if _NUMBER.fullmatch(text) else None
 
 
 def _content(path: Path) -> tuple[list[tuple[int, str]], str, list[str]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from geograd.files.arrangement import Arranged
+from geograd.files.corrections.arrangement import Arranged
 from geograd.geometry.views import centred
 from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, find_bad_views, normalize

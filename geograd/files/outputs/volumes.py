@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from geograd.atomic import replacing
-from geograd.files.images import SOFTWARE
+from geograd.files.formats.images import SOFTWARE
 from geograd.files.instrument import METRES
 from geograd.optional import require
 

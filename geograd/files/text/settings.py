@@ -6,6 +6,7 @@ import codecs
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -69,6 +70,16 @@ class Section:
         if not abs(number) < _MOST:
             raise ValueError(f"{self.path} has {key}={text[:40]!r}, which is not a usable number")
         return number
+
+    def changed(self, neutral: Mapping[str, float | str], advice: str) -> dict[str, str]:
+        """The keys that are not at their neutral values, as `warn_unapplied` takes them."""
+        found = {}
+        for key, value in neutral.items():
+            text = self.entries.get(_bare(key), [str(value)])[0]
+            is_number = not isinstance(value, str) and _NUMBER.fullmatch(text)
+            if float(text.replace(",", ".")) != value if is_number else text.upper() != str(value).upper():
+                found[f"{key}={text[:40]}"] = advice
+        return found
 
     def positive(self, key: str) -> float:
         if not self.number(key) > 1 / _MOST:

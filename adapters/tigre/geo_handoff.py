@@ -12,7 +12,7 @@ from geograd.adapters.tigre.fields import Fields, read_scan
 from geograd.adapters.tigre.writing import write_geometry
 from geograd.geometry.orbit import dot
 from geograd.geometry.views import centred
-from geograd.reconstruction.handoff import preweight, widened
+from geograd.reconstruction.preweighting import preweight, widened
 
 
 @with_shared_text

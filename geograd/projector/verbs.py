@@ -10,7 +10,7 @@ from geograd.arrays import Array, empty_like, like
 from geograd.backends import Backend, on_device, require_memory
 from geograd.geometry import Grid, Views
 from geograd.projector.splines import degree_of
-from geograd.projector.views import view_projector
+from geograd.projector.whole_views import view_projector
 
 
 def project_scan(volume: Array, views: Views, grid: Grid, basis: str, device: str, rows_first: bool = False) -> Array:

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from geograd.files.arrangement import Arranged, axis_order
-from geograd.files.inspection import lit_window, radiographs_of, strange_ends
+from geograd.files.corrections.arrangement import Arranged, axis_order
+from geograd.files.corrections.inspection import lit_window, radiographs_of, strange_ends
+from geograd.files.corrections.references import Reference, read_reference
 from geograd.files.opening import header_or_itself, open_stored
-from geograd.files.reading import Reading, listed
-from geograd.files.references import Reference, read_reference
+from geograd.files.options import Reading, listed
 from geograd.files.stored import warn
 from geograd.preprocessing.faults import fill_gaps
 
@@ -34,7 +34,7 @@ class Scan:
     def __init__(self, name: str, reading: Reading) -> None:
         self.name = name = header_or_itself(name)
         self.reading = reading
-        self.stored = stored = open_stored(name, reading.dataset, skip=(reading.flat, reading.dark))
+        self.stored = stored = open_stored(name, reading, skip=(reading.flat, reading.dark))
         source = stored.images
         if source is None:
             raise ValueError(f"{name} has no projections, only flats or darks")

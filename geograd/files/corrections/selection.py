@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from geograd.files.scan import Scan
+from geograd.files.corrections.line_integrals import Scan
 from geograd.geometry import Views
 
 

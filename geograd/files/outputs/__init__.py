@@ -1,0 +1,1 @@
+"""What is written for other programs: volumes and geometries."""
