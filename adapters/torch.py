@@ -140,13 +140,11 @@ class _ProjectRays(torch.autograd.Function):
         grid: Grid | None,
         with_derivatives: bool,
     ) -> Tensors:
-        with _beside(volume) as device:
-            arrays = map(_array, (volume, intercepts, directions))
+        def trace(*arrays: Array, device: str) -> Any:
             options: dict[str, Any] = {"basis": basis, "grid": grid, "device": device}
-            found = (
-                tracer.ray_gradients(*arrays, **options) if with_derivatives else [tracer.project(*arrays, **options)]
-            )
-            values, *derivatives = map(_tensor, found)
+            return tracer.ray_gradients(*arrays, **options) if with_derivatives else tracer.project(*arrays, **options)
+
+        values, *derivatives = _run(trace, volume, intercepts, directions)
         return values.to(volume.dtype), *derivatives
 
     @staticmethod
@@ -159,9 +157,7 @@ class _ProjectRays(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: torch.Tensor | None, *_: None) -> tuple[torch.Tensor | None, ...]:
         def in_volume(cotangent: torch.Tensor, *rays: torch.Tensor) -> torch.Tensor:
-            with _beside(cotangent) as device:
-                arrays = map(_array, (cotangent, *rays))
-                return _tensor(tracer.backproject(*arrays, grid=ctx.grid, basis=ctx.basis, device=device))
+            return _run(partial(tracer.backproject, grid=ctx.grid, basis=ctx.basis), cotangent, *rays)[0]
 
         def in_rays(cotangent: torch.Tensor, derivative: torch.Tensor, shape: torch.Size) -> torch.Tensor:
             return (cotangent[..., None] * derivative).sum_to_size(shape).clone()
@@ -223,8 +219,7 @@ class _Setting:
     def run(self, function: Callable[..., Array], vectors: torch.Tensor, *tensors: torch.Tensor) -> torch.Tensor:
         """One of the ASTRA adapter's functions."""
         proj_geom = {**self.proj_geom, "Vectors": vectors.detach().cpu().double().numpy()}
-        with _beside(tensors[0]) as device:
-            return _tensor(function(*map(_array, tensors), proj_geom, self.vol_geom, basis=self.basis, device=device))
+        return _run(partial(function, proj_geom=proj_geom, vol_geom=self.vol_geom, basis=self.basis), *tensors)[0]
 
 
 class _Gradient(torch.autograd.Function):
@@ -267,6 +262,20 @@ def _check(**tensors: object) -> None:
             raise ValueError(f"{name} must be on the CPU or a CUDA device, not {tensor.device}")
 
 
+def _run(function: Callable[..., Any], *tensors: torch.Tensor) -> Tensors:
+    """One of geograd's functions, on the first tensor's device."""
+    with _beside(tensors[0]) as device:
+        work = partial(function, *map(_array, tensors), device=device)
+        try:
+            found = work()
+        except MemoryError:
+            found = None
+        if found is None:  # CuPy cannot have what PyTorch has freed but keeps for itself
+            torch.cuda.empty_cache()
+            found = work()
+        return tuple(map(torch.from_dlpack, found if isinstance(found, tuple) else [found]))
+
+
 @contextmanager
 def _beside(tensor: torch.Tensor) -> Iterator[str]:
     """Gives geograd's `device` for the tensor. On a GPU, CuPy joins PyTorch's stream, which orders the work of both."""
@@ -283,7 +292,3 @@ def _beside(tensor: torch.Tensor) -> Iterator[str]:
 
 def _array(tensor: torch.Tensor) -> Array:
     return require("cupy", "a CUDA tensor").from_dlpack(tensor.detach()) if tensor.is_cuda else tensor.detach().numpy()
-
-
-def _tensor(array: Array) -> torch.Tensor:
-    return torch.from_dlpack(array)

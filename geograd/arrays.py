@@ -5,12 +5,17 @@ from __future__ import annotations
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from geograd.optional import require
+
 Array: TypeAlias = Any  # a NumPy or a CuPy array; the two share no type
+# DLPack's kinds of device. Those of the host include memory that is pinned for a GPU.
+_DLPACK_HOST, _DLPACK_CUDA = (1, 3, 11), (2, 13)
 
 
 def on_gpu(array: object) -> bool:
@@ -21,6 +26,12 @@ def on_gpu(array: object) -> bool:
 def namespace(array: object) -> Any:
     """The library that `array` belongs to."""
     return sys.modules["cupy"] if on_gpu(array) else np
+
+
+def scipy_for(array: object) -> tuple[Any, Any]:
+    """SciPy's `fft` and `ndimage`, or CuPy's."""
+    package = "cupyx.scipy" if on_gpu(array) else "scipy"
+    return import_module(f"{package}.fft"), import_module(f"{package}.ndimage")
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -35,7 +46,10 @@ class Placement:
 
     @classmethod
     def of(cls, array: Array) -> Placement:
-        return cls(array.device.id if on_gpu(array) else None)
+        if on_gpu(array):
+            return cls(array.device.id)
+        kind, number = _dlpack_device(array)
+        return cls(number if kind in _DLPACK_CUDA else None)
 
     @property
     def xp(self) -> Any:
@@ -76,12 +90,29 @@ def real_array(name: str, value: object) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
-        array: Array = value if on_gpu(value) else np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
+        array: Array = value if on_gpu(value) else _shared_with(value)
+    except (TypeError, ValueError, RuntimeError, BufferError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__} of dtype {array.dtype}")
     return array
+
+
+def _dlpack_device(value: Any) -> tuple[int | None, int]:
+    if isinstance(value, np.ndarray) or not hasattr(value, "__dlpack_device__"):
+        return None, 0
+    kind, number = value.__dlpack_device__()
+    return int(kind), int(number)
+
+
+def _shared_with(value: Any) -> Array:
+    """Another library's array, such as PyTorch's or JAX's, as NumPy's or CuPy's own."""
+    kind, number = _dlpack_device(value)
+    if kind in _DLPACK_CUDA:
+        cupy = require("cupy", "an array on a GPU", "cupy-cuda12x")
+        with cupy.cuda.Device(number):
+            return cupy.from_dlpack(value)
+    return np.from_dlpack(value) if kind in _DLPACK_HOST and not hasattr(value, "__array__") else np.asarray(value)
 
 
 def finite_array(name: str, value: object) -> Array:

@@ -13,7 +13,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from geograd.backends import Backend, CpuBackend, cuda
+from geograd.arrays import Array, on_gpu
+from geograd.backends import Backend, choose_backend, cuda
 from geograd.backends.cpu import allowed_cores
 
 T = TypeVar("T")
@@ -67,20 +68,20 @@ class Ranks:
                         "to calibrate a scan on each, pass no comm"
                     )
 
-    def share_machine(self, backend: Backend, pinned: bool) -> Backend:
-        """Give ranks on one machine its GPUs in turn, unless `pinned` by their arrays, or a part of its cores."""
+    def backend(self, device: str, *arrays: Array) -> Backend:
+        """Ranks on one machine take its GPUs in turn, unless their arrays are on one, or share out its cores."""
         if self.size == 1:
-            return backend
+            return choose_backend(device, *arrays)
         machine = import_module("mpi4py.MPI").Get_processor_name()
         cores = sorted(allowed_cores())
         places = self.allgather((machine, cores))
 
         def own_share() -> Backend:
-            if isinstance(backend, CpuBackend):
-                backend.threads = min(backend.threads, max(1, len(cores) // places.count((machine, cores))))
-                return backend
-            earlier = sum(other == machine for other, _ in places[: self.rank])
-            return backend if pinned else cuda.CudaBackend(earlier % backend.xp.cuda.runtime.getDeviceCount())
+            if device != "cpu" and not any(map(on_gpu, arrays)):
+                cuda.take_turn(sum(other == machine for other, _ in places[: self.rank]))
+            backend = choose_backend(device, *arrays)
+            backend.threads = min(backend.threads, max(1, len(cores) // places.count((machine, cores))))
+            return backend
 
         return self.run(own_share)
 

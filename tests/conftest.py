@@ -55,11 +55,11 @@ def fake_cupy(monkeypatch):
         pytest.skip("the stand-in for a GPU needs Linux and a C++ compiler")
     import fake_gpu
 
-    module = fake_gpu.fake_cupy()
-    monkeypatch.setitem(sys.modules, "cupy", module)
+    for name, module in fake_gpu.fake_modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
     for cached in (cuda.problem, cuda._kernel):
         cached.cache_clear()
-    yield module
+    yield sys.modules["cupy"]
     for cached in (cuda.problem, cuda._kernel):
         cached.cache_clear()
 

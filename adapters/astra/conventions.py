@@ -52,6 +52,7 @@ class Setup:
     def stack(self, name: str, projections: object, finite: bool = True, any_views: bool = False) -> Array:
         """The caller's projections, checked, as a view indexed [view, row, column]."""
         array = (real_array if finite else real_or_lazy_array)(name, projections)
+        refuse_data_id(name, array, self.grid.ndim)
         shape = list(self.projection_shape)
         if any_views and array.ndim == len(shape):
             shape[-2] = array.shape[-2]
@@ -61,12 +62,21 @@ class Setup:
 
     def volume_in(self, volume: object) -> Array:
         array = finite_array("volume", volume)
+        refuse_data_id("volume", array, self.grid.ndim)
         require_shape("volume", array, self.grid.shape, "vol_geom's shape")
         return array[::-1] if self.grid.ndim == 2 else array
 
     def volume_out(self, volume: Array) -> Array:
         """A volume of ours in ASTRA's layout, where 2D images have y falling with the row."""
         return contiguous_copy(volume[::-1]) if self.grid.ndim == 2 else volume
+
+
+def refuse_data_id(name: str, array: Array, ndim: int) -> None:
+    if array.ndim == 0 and array.dtype.kind in "iu":
+        raise TypeError(
+            f"{name} must be an array, but {int(array)} looks like one of ASTRA's data ids. "
+            f"Pass astra.data{ndim}d.get_shared({int(array)}), or for a linked id the array that you linked"
+        )
 
 
 def to_stack(projections: Array, ndim: int) -> Array:

@@ -16,7 +16,8 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
     """`calibrate` as the ASTRA algorithm GEOGRAD, in 2D or 3D. Needs astra-toolbox.
 
     It calibrates the data of `ProjectionDataId`, and fills `ReconstructionDataId` with the result's
-    volume. After the run, `astra.algorithm.get_plugin_object` gives this object.
+    volume. After the run, `astra.algorithm.get_plugin_object` gives this object. Ids that are linked
+    to a GPU's memory are refused: pass such an array to `calibrate` itself.
 
     The options are `free`, `smooth` (one number), `effort`, `progress` and `device`, as for `calibrate`.
     Let `config` write them: a comma or semicolon in any string option makes ASTRA abort the process.
@@ -110,7 +111,14 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         projections, reconstruction = self._ids
         data = _data_module(projections)
         geometries = data.get_geometry(projections), data.get_geometry(reconstruction)
-        self.result = calibrate(data.get_shared(projections), *geometries, **self._options)
+        try:
+            stack, _ = map(data.get_shared, self._ids)  # before the work, whose result could not be stored
+        except (RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"the GEOGRAD algorithm cannot reach its data ({error}). ASTRA gives no access to ids that are linked "
+                "to a GPU's memory; pass the array that you linked to geograd.adapters.astra.calibrate"
+            ) from None
+        self.result = calibrate(stack, *geometries, **self._options)
         data.store(reconstruction, self.result.volume)
 
     @property

@@ -14,6 +14,7 @@ from geograd.arrays import Array
 class Backend(Protocol):
     name: str
     xp: Any  # NumPy or CuPy
+    threads: int  # that may work on its arrays at once
 
     def activate(self) -> AbstractContextManager[Any]:
         """A context within which `xp` works on this back end's device."""

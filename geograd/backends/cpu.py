@@ -74,7 +74,7 @@ class CpuBackend:
     def in_pieces(self, work: Callable[[slice], None], count: int, elements: int) -> None:
         step = max(min(_ELEMENTS_PER_PIECE // elements, -(-count // self.threads)), 1)
         pieces = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-        with ThreadPoolExecutor(min(self.threads, len(pieces))) as pool:
+        with ThreadPoolExecutor(self.threads) as pool:
             list(pool.map(work, pieces))
 
     def convolve_rows(self, images: Array, response: Array) -> Array:

@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -20,6 +20,8 @@ from geograd.arrays import Array, on_gpu
 
 BLOCK = 128
 _POINTS_PER_THREAD = 64  # in the focus gradient, so that a block's reduction is a small part of its work
+_SLICES_PER_THREAD = 8  # in FDK, which then reads a view's matrix once for them all
+_ELEMENTS_PER_PIECE = 2**23  # enough to fill a GPU, with room for a few temporary arrays
 _KERNELS = Path(__file__).parents[1] / "kernels"
 _CELLS_PER_LAUNCH = 2**31
 _PATIENCE = 1.0  # seconds
@@ -35,12 +37,20 @@ def source() -> str:
 
 def options(dim: int, degree: int) -> tuple[str, ...]:
     macros = {"DIM": dim, "DEGREE": degree, "BLOCK": BLOCK, "POINTS_PER_THREAD": _POINTS_PER_THREAD}
+    macros["SLICES_PER_THREAD"] = _SLICES_PER_THREAD
     return "--std=c++17", *(f"-DGG_{name}={value}" for name, value in macros.items())
+
+
+def take_turn(turn: int) -> None:
+    """Make one of the GPUs current for good, before any is probed. Even a visit to another would claim that one."""
+    with suppress(Exception):  # `problem` says what is wrong
+        cuda = import_module("cupy").cuda
+        cuda.Device(turn % cuda.runtime.getDeviceCount()).use()
 
 
 @cache
 def problem() -> str | None:
-    """Why there is no working GPU, or None if there is one."""
+    """Why there is no working GPU, or None if the current one works."""
     try:
         cupy = import_module("cupy")
     except ImportError as error:
@@ -82,6 +92,7 @@ def _kernel(name: str, dim: int, degree: int) -> Any:
 
 class CudaBackend:
     name = "cuda"
+    threads = 1  # a GPU's arrays belong to the thread whose device and stream are current
 
     def __init__(self, device: int | None = None) -> None:
         self.xp: Any = import_module("cupy")
@@ -101,7 +112,9 @@ class CudaBackend:
             _kernel(kernel, dim, degree)((blocks,), (BLOCK,), arguments)
 
     def in_pieces(self, work: Callable[[slice], None], count: int, elements: int) -> None:
-        work(slice(0, count))
+        step = max(_ELEMENTS_PER_PIECE // elements, 1)
+        for start in range(0, count, step):
+            work(slice(start, min(start + step, count)))
 
     def convolve_rows(self, images: Array, response: Array) -> Array:
         length = 2 * (len(response) - 1)
@@ -116,7 +129,8 @@ class CudaBackend:
 
 def _block_count(kernel: str, arguments: tuple[Any, ...]) -> int:
     if kernel == "backproject_voxels":
-        return -(-int(arguments[0].size) // BLOCK)
+        cols, rows, slices = arguments[1][0]["size"].tolist()
+        return -(-cols * rows * -(-slices // _SLICES_PER_THREAD) // BLOCK)
     if kernel == "power_sums":
         return -(-int(arguments[1]) // BLOCK)
     if kernel == "power_sums_gradient":
@@ -124,4 +138,4 @@ def _block_count(kernel: str, arguments: tuple[Any, ...]) -> int:
     if "ray" in kernel:
         return -(-int(arguments[4]) // BLOCK)
     detector = arguments[3][0]
-    return int(detector["views"]) * -(-int(detector["rows"]) * int(detector["cols"]) // BLOCK)
+    return -(-int(detector["views"]) * int(detector["rows"]) * int(detector["cols"]) // BLOCK)

@@ -9,7 +9,6 @@ import numpy as np
 
 from geograd.arrays import Array, to_host
 from geograd.backends import Backend
-from geograd.backends.cpu import thread_count
 from geograd.calibration.request import Request
 from geograd.distributed import Ranks
 from geograd.preprocessing.faults import PixelFaults
@@ -46,10 +45,6 @@ class Resources:
             raise ValueError(f"projections has {' + '.join(map(str, counts))} views, but the geometry has {total}")
         first = sum(counts[: ranks.rank])
         return cls(backend, request.stack, request.weights, range(first, first + counts[ranks.rank]), first)
-
-    @property
-    def threads(self) -> int:
-        return getattr(self.backend, "threads", None) or thread_count()
 
     def reader_of(self, chosen: np.ndarray) -> ViewReader:
         """For those of these views of the scan that are this rank's."""

@@ -10,8 +10,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from geograd.arrays import on_gpu
-from geograd.backends import Backend, CpuBackend, choose_backend, require_memory, warn_of_fallback
+from geograd.backends import Backend, CpuBackend, require_memory, warn_of_fallback
 from geograd.calibration.assessment.summary import assess
 from geograd.calibration.automatic import free_more
 from geograd.calibration.joint.layout import solver_bytes
@@ -28,15 +27,14 @@ def calibrate_scan(prepare: Callable[[], Request], *, progress: bool, device: st
     """`prepare` checks the user's arguments. It is called here, so that its errors reach every rank."""
     ranks = Ranks(comm)
     request = ranks.run(prepare)
-    backend = ranks.run(lambda: choose_backend(device, request.stack))
-    backend = ranks.share_machine(backend, pinned=on_gpu(request.stack))
+    backend = ranks.backend(device, request.stack)
     try:
         return _calibrate_on(backend, request, ranks, progress)
     except MemoryError as error:  # which every rank has
         if not any(ranks.allgather(device == "auto" and backend.name != "cpu")):
             raise
         warn_of_fallback(error)
-    return _calibrate_on(ranks.share_machine(CpuBackend(), pinned=False), request, ranks, progress)
+    return _calibrate_on(ranks.backend("cpu"), request, ranks, progress)
 
 
 def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bool) -> ScanRecord:

@@ -6,6 +6,7 @@ import argparse
 import platform
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -15,10 +16,11 @@ import geograd
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import from_stack, write_grid, write_views
 from geograd.arrays import to_host
-from geograd.backends import CpuBackend, choose_backend, cuda
-from geograd.cli import flags
+from geograd.backends import CpuBackend, arguments, choose_backend, cuda
+from geograd.cli import flags, timings
+from geograd.geometry import Grid, Views
 from geograd.projector.splines import BASES
-from geograd.projector.whole_views import view_projector
+from geograd.projector.whole_views import FEWEST_TO_EXCHANGE, view_projector
 from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
 from geograd.simulation.acquisition import circular_scan, misaligned
 
@@ -29,9 +31,19 @@ _PIXELS = 0.05  # by which the small calibration may miss the truth
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_device(parser)
+    parser.add_argument(
+        "--time",
+        type=int,
+        nargs="?",
+        const=256,
+        metavar="SIZE",
+        help="also time a scan this many pixels wide, beside ASTRA's GPU projectors if they work; default: 256",
+    )
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.time is not None and options.time < timings.SMALLEST:
+        raise ValueError(f"--time must be at least {timings.SMALLEST} pixels, not {options.time}")
     cpu = CpuBackend()
     backend = choose_backend(options.device)
     print(
@@ -49,7 +61,7 @@ def run(options: argparse.Namespace) -> int:
     failures = 0
     print(f"{'':34}" + "".join(f"{device + ' ms':>10}" for device in devices) + "  difference" * (len(devices) - 1))
     for name, operation in operations():
-        results, times = zip(*(_timed(operation, device) for device in devices), strict=True)
+        results, times = zip(*(timings.timed(partial(operation, device)) for device in devices), strict=True)
         gap = difference(results[-1], results[0])
         failures += not gap < _AGREEMENT
         verdict = f"{gap:12.1e}" * (len(devices) - 1) + "  FAILED" * (not gap < _AGREEMENT)
@@ -62,6 +74,8 @@ def run(options: argparse.Namespace) -> int:
         seconds = time.perf_counter() - start
         print(f"calibration on {device}: {error:.3f} pixels from the truth, in {seconds:.1f} s{verdict}")
     print(f"\n{failures} checks FAILED" if failures else "\nAll checks passed")
+    if options.time is not None:
+        timings.print_table(options.time, backend.name)
     return int(failures > 0)
 
 
@@ -102,7 +116,35 @@ def _operations_with(rows: int, size: int) -> Iterator[tuple[str, Operation]]:
     for basis in BASES:
         for name, kernel in kernels.items():
             yield f"{ndim}D {basis} {name}", _with_basis(kernel, basis)
+    # A volume this large is copied with its axes exchanged, for the views that look along x.
+    large = np.pad(volume, [(0, 0)] * (ndim - 2) + [(0, 0), (0, FEWEST_TO_EXCHANGE // volume[..., 0].size)])
+    wide = geometry[0], write_grid(Grid(large.shape, 1, ((large.shape[-1] - volume.shape[-1]) / 2, 0, 0)[:ndim]))
+    yield f"{ndim}D project a large volume", lambda device: astra.project(large, *wide, device=device)
     yield f"{ndim}D FDK", lambda device: astra.fdk(values, *geometry, device=device)
+    yield from _autofocus_operations(views, rng)
+
+
+def _autofocus_operations(views: Views, rng: np.random.Generator) -> Iterator[tuple[str, Operation]]:
+    """On smooth images, since a bilinear slope jumps where rounding moves a point to the next pixel."""
+    count, rows, cols = views.shape
+    ramps = np.outer(np.linspace(1, 2, rows), np.linspace(-1, 2, cols)) * rng.uniform(0.5, 1, (count, 1, 1))
+    images = np.pad(ramps, [(0, 0), (1, 2), (1, 4)])
+    matrices = np.array([[1, 0, (cols + 1) / 2], [0, 1, (rows + 1) / 2], [0, 0, 1]]) @ views.matrices()
+    points = rng.uniform(-1, 1, (3, 2048)) * np.array([[cols], [cols], [rows - 1]]) / 4
+    cotangent = rng.random((4, points.shape[1]))
+
+    def launch(kernel: str, given: list[np.ndarray], result: np.ndarray, device: str) -> np.ndarray:
+        backend = choose_backend(device)
+        with backend.activate():
+            found = backend.asarray(result.copy(), result.dtype)
+            places = backend.asarray(points), np.int64(points.shape[1]), backend.asarray(matrices)
+            detector = arguments.detector(images.shape, cone=False)
+            backend.launch(kernel, 2, 0, *places, detector, *map(backend.asarray, given), found)
+            return to_host(found)
+
+    if rows > 1:
+        yield "autofocus sums", partial(launch, "power_sums", [images], np.zeros(cotangent.shape, "f4"))
+        yield "autofocus gradient", partial(launch, "power_sums_gradient", [images, cotangent], np.zeros((count, 12)))
 
 
 def difference(found: Any, expected: Any) -> float:
@@ -122,13 +164,6 @@ def calibration_error(device: str) -> float:
 
 def _with_basis(kernel: Callable[..., Any], basis: str) -> Operation:
     return lambda device: kernel(basis=basis, device=device)
-
-
-def _timed(operation: Operation, device: str) -> tuple[Any, float]:
-    """The second run, after any compiling. Results come back to the host, so the GPU has finished."""
-    operation(device)
-    start = time.perf_counter()
-    return operation(device), time.perf_counter() - start
 
 
 def _versions() -> Iterator[str]:

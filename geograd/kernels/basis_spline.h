@@ -62,7 +62,7 @@ template <int Dim, int Degree> struct Basis {
         // times t to minus the value. That gives the dearest derivative, in x, unless the line hardly moves in x.
         Real speed{};
         GG_UNROLL for (int a = 0; a < Dim; ++a) speed += walk.slope[a] * walk.slope[a];
-        if (any(both(walk.active, less(walk.slope[0] * walk.slope[0], 0.03f * speed)))) return trace<0>(volume, lattice, walk);
+        if (any_lane(both(walk.active, less(walk.slope[0] * walk.slope[0], 0.03f * speed)))) return trace<0>(volume, lattice, walk);
         Integrals<Dim> sums = trace<1>(volume, lattice, walk);
         sums.moment[0] = sums.value;
         GG_UNROLL for (int a = 1; a < Dim; ++a)
@@ -115,7 +115,7 @@ template <int Dim, int Degree> struct Basis {
                     sums.moment[a] += missed * (2.f * length * length * length) * (walk.slope[(a + 1) % 3] * walk.slope[(a + 2) % 3]);
             }
             walk.advance(exit);
-        } while (any(walk.active));
+        } while (any_lane(walk.active));
         return sums;
     }
 
@@ -144,7 +144,7 @@ template <int Dim, int Degree> struct Basis {
             }
             carry.unload(volume, lattice, walk);
             walk.advance(exit);
-        } while (any(walk.active));
+        } while (any_lane(walk.active));
     }
 
   private:

@@ -17,7 +17,7 @@ template <int Dim> struct Basis<Dim, 0> {
                 previous = current;
             }
             walk.advance(exit);
-        } while (any(walk.active));
+        } while (any_lane(walk.active));
         if (Derivatives) {
             add_jump(sums, walk, -previous);
             // A line that lies in a plane, to the precision of a float32 angle, has no derivative across it.
@@ -36,7 +36,7 @@ template <int Dim> struct Basis<Dim, 0> {
             const Real exit = walk.find_exit();
             add_where(walk.active, volume, walk.offset, value * (exit - walk.t));
             walk.advance(exit);
-        } while (any(walk.active));
+        } while (any_lane(walk.active));
     }
 
   private:

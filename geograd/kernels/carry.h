@@ -29,7 +29,7 @@ template <int Dim, int Degree> struct Carry {
                 GG_UNROLL for (int i = 0; i < kTaps; ++i) present[a][i] = within(tap + i * walk.step[a], lattice.size[a]);
                 behind = either(behind, both(walk.leaving[a], present[a][0]));
             }
-            if (!any(behind)) return;
+            if (!any_lane(behind)) return;
             Mask on[kPlanes][kTaps];
             GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p) {
                 on[q][p] = both(behind, pick(by_x, present[1][p], present[0][p]));
@@ -39,7 +39,7 @@ template <int Dim, int Degree> struct Carry {
             // A face that lies inside the array, even where a row wraps round, adds zeros off the grid.
             const int reach = Degree * (1 + lattice.size[0] + (Dim - 2) * lattice.size[0] * lattice.size[1]);
             const int starts = lattice.size[0] * lattice.size[1] * lattice.size[2] - reach;
-            if (starts > 0 && !any(unless(behind, within(walk.offset, starts)))) {
+            if (starts > 0 && !any_lane(unless(behind, within(walk.offset, starts)))) {
                 GG_UNROLL for (int q = 0; q < kPlanes; ++q) GG_UNROLL for (int p = 0; p < kTaps; ++p)
                     face[q][p] = only(on[q][p], face[q][p]);
                 return add_patch(behind, volume, rear, p_stride, q_stride, face);

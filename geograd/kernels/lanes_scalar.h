@@ -47,7 +47,7 @@ GG_INLINE Mask within(Int a, int count) { return unsigned(a) < unsigned(count); 
 GG_INLINE Mask both(Mask a, Mask b) { return a && b; }
 GG_INLINE Mask either(Mask a, Mask b) { return a || b; }
 GG_INLINE Mask unless(Mask a, Mask b) { return a && !b; }
-GG_INLINE bool any(Mask a) { return a; }
+GG_INLINE bool any_lane(Mask a) { return a; }
 template <class T> GG_INLINE T choose(Mask a, T yes, T no) { return a ? yes : no; }
 template <class T> GG_INLINE T only(Mask a, T value) { return a ? value : T{}; }
 // As choose(a, value, rest), where `rest` is known to be zero under `a`.

@@ -1,5 +1,6 @@
 // The CUDA launchers: one ray per thread, with a row's neighbouring pixels in a warp.
-// GG_DIM, GG_DEGREE, GG_BLOCK (threads per block, a power of two) and GG_POINTS_PER_THREAD come as -D options.
+// GG_DIM, GG_DEGREE, GG_BLOCK (threads per block, a power of two), GG_POINTS_PER_THREAD and GG_SLICES_PER_THREAD
+// come as -D options.
 
 #include "types.h"
 #include "lanes_scalar.h"
@@ -23,16 +24,14 @@ using Viewed = ViewRays<GG_DIM>;
 
 GG_INLINE long long thread_number() { return (long long)blockIdx.x * GG_BLOCK + threadIdx.x; }
 
-// Each view has its own run of blocks, so that a block's sums belong to one view.
+// Pixels are numbered through all views, so that small views fill their blocks.
 struct Pixel {
     int view, row, col;
     bool exists;
-    GG_INLINE explicit Pixel(const Detector& detector) {
-        const unsigned pixels = detector.rows * detector.cols, blocks = (pixels + GG_BLOCK - 1) / GG_BLOCK;
-        view = blockIdx.x / blocks;
-        const unsigned number = blockIdx.x % blocks * GG_BLOCK + threadIdx.x;
-        row = number / detector.cols, col = number % detector.cols;
-        exists = number < pixels;
+    GG_INLINE explicit Pixel(const Detector& detector, long long number = thread_number()) {
+        const int pixels = detector.rows * detector.cols, within_view = int(number % pixels);
+        exists = number < (long long)detector.views * pixels;
+        view = int(number / pixels), row = within_view / detector.cols, col = within_view % detector.cols;
     }
 };
 
@@ -103,20 +102,25 @@ GG_KERNEL view_gradient(
     const float* __restrict__ cotangent, double* __restrict__ gradient) {
     const Pixel pixel(detector);
     float sums[12] = {};
-    // Threads past the detector's end stay for the barriers.
     if (pixel.exists) {
         const Viewed rays(vectors, detector, pixel.view, pixel.row, pixel.col);
         Chosen::view_gradient(volume, lattice, detector, rays, cotangent, sums);
     }
-    add_block_sums(sums, gradient + 12LL * pixel.view);
+    const long long first = thread_number() - threadIdx.x;
+    if (Pixel(detector, first).view == Pixel(detector, first + GG_BLOCK - 1).view) {
+        add_block_sums(sums, gradient + 12LL * pixel.view);
+    } else if (pixel.exists) {
+        GG_UNROLL for (int i = 0; i < 12; ++i) atomicAdd(gradient + 12LL * pixel.view + i, double(sums[i]));
+    }
 }
 
 GG_KERNEL backproject_voxels(
     float* __restrict__ volume, Lattice lattice, const float* __restrict__ matrices, Detector detector,
     const float* __restrict__ images) {
     const long long line = thread_number() / lattice.size[0];
-    if (line >= (long long)lattice.size[1] * lattice.size[2]) return;
-    backproject_voxel_packet(volume, lattice, line, int(thread_number() % lattice.size[0]), matrices, detector, images);
+    if (line / lattice.size[1] * GG_SLICES_PER_THREAD >= lattice.size[2]) return;
+    const int start = int(thread_number() % lattice.size[0]);
+    backproject_voxel_packet<GG_SLICES_PER_THREAD>(volume, lattice, line, start, matrices, detector, images);
 }
 
 GG_KERNEL power_sums(

@@ -75,7 +75,7 @@ template <int Dim, int Taps> struct Footprint {
         Mask inside = active;
         GG_UNROLL for (int a = 0; a < Dim && Taps > 1; ++a)
             inside = both(inside, within(first[a], size[a] < Taps ? 0 : size[a] - Taps + 1));
-        return !any(unless(active, inside));
+        return !any_lane(unless(active, inside));
     }
 
 #ifdef GG_PACKETS
@@ -83,7 +83,7 @@ template <int Dim, int Taps> struct Footprint {
     // round to the next; the taps that are off the grid are then zeroed.
     GG_INLINE bool fits(Mask lanes, Index at) const {
         const long long starts = plane_stride() * size[2] - (Taps - 1LL) * size[0] - 3;
-        return starts > 0 && !any(unless(lanes, within(at, int(starts))));
+        return starts > 0 && !any_lane(unless(lanes, within(at, int(starts))));
     }
     GG_INLINE bool is_interior() const {
         return is_on_grid() && fits(active, offset + index_of((kPlanes - 1) * plane_stride()));

@@ -59,7 +59,7 @@ template <int Dim, int Degree> struct Walk {
             t_out = smaller(larger(low, high), t_out);
         }
         active = both(line.valid, less(Real{}, to_real(t_out - t_in)));
-        if (!any(active)) return;
+        if (!any_lane(active)) return;
 
         entry = only(active, to_real(t_in));
         t = Real{};

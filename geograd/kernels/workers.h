@@ -11,14 +11,14 @@ template <int Dim, int Degree> struct Tracer {
     template <class Rays>
     static GG_INLINE void project(const float* volume, const Lattice& lattice, const Rays& rays, float* values) {
         const Walker walk(lattice, rays.line);
-        const Real value = any(walk.active) ? Shape::template integrate<false>(volume, lattice, walk).value : Real{};
+        const Real value = any_lane(walk.active) ? Shape::template integrate<false>(volume, lattice, walk).value : Real{};
         rays.write(values, value);
     }
 
     template <class Rays>
     static GG_INLINE void backproject(float* volume, const Lattice& lattice, const Rays& rays, const float* values) {
         const Walker walk(lattice, rays.line);
-        if (any(walk.active)) Shape::spread(volume, lattice, walk, rays.read(values));
+        if (any_lane(walk.active)) Shape::spread(volume, lattice, walk, rays.read(values));
     }
 
     static GG_INLINE void ray_gradients(
@@ -62,7 +62,7 @@ template <int Dim, int Degree> struct Tracer {
     static GG_INLINE RayDerivatives<Dim> differentiate(const float* volume, const Lattice& lattice, const Line<Dim>& line) {
         const Walker walk(lattice, line);
         RayDerivatives<Dim> d{};
-        if (!any(walk.active)) return d;
+        if (!any_lane(walk.active)) return d;
         const Integrals<Dim> sums = Shape::template integrate<true>(volume, lattice, walk);
         Real shift[Dim], turn[Dim], shift_along{}, turn_along{};
         GG_UNROLL for (int a = 0; a < Dim; ++a) {

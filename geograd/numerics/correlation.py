@@ -5,33 +5,43 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+
+from geograd.arrays import Array, like, namespace, scipy_for, to_host
 
 REACH = 0.35  # of an image: beyond such a shift, too little of it overlaps for a match to mean much
 
 
 def correlation_peaks(
-    first: np.ndarray, second: np.ndarray, shape: Sequence[int], reach: Sequence[int]
+    first: Array, second: Array, shape: Sequence[int], reach: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For (n, rows, columns) pairs: the column and row by which `second` lies beyond `first`, and their correlation.
 
     The images are padded with zeros to `shape`. Shifts of up to `reach` rows and columns are tried.
     """
-    surface = fft.irfft2(fft.rfft2(second, shape) * fft.rfft2(first, shape).conj(), shape)
-    lags = [np.arange(-most, most + 1) for most in reach]
-    shifts, heights = peaks(surface[:, lags[0]][:, :, lags[1]])
-    energy = np.sum(first * first, axis=(1, 2)) * np.sum(second * second, axis=(1, 2))
+    shifts, heights = peaks(correlations(first, second, shape, reach))
+    energy = to_host((first * first).sum(axis=(1, 2)) * (second * second).sum(axis=(1, 2)))
     return shifts, heights / np.sqrt(energy.astype(np.float64) + 1e-300)
 
 
-def peaks(surfaces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def correlations(first: Array, second: Array, shape: Sequence[int], reach: Sequence[int]) -> Array:
+    """Likewise, the sums of products at every shift, with no shift in the middle."""
+    fft = scipy_for(second)[0]
+    surfaces = fft.irfft2(fft.rfft2(second, tuple(shape)) * fft.rfft2(first, tuple(shape)).conj(), tuple(shape))
+    rows, cols = (like(np.arange(-most, most + 1) % count, second) for most, count in zip(reach, shape, strict=True))
+    return surfaces[:, rows][:, :, cols]
+
+
+def peaks(surfaces: Array) -> tuple[np.ndarray, np.ndarray]:
     """The column and row of each surface's maximum, from its centre and to a fraction of a pixel, and its height."""
-    count, rows, cols = surfaces.shape
+    count, _, cols = surfaces.shape
+    each = namespace(surfaces).arange(count)
+    highest = surfaces.reshape(count, -1).argmax(axis=1)
+    across, down = to_host(surfaces[each, highest // cols]), to_host(surfaces[each, :, highest % cols])
+    row, col = np.divmod(to_host(highest), cols)
     each = np.arange(count)
-    row, col = np.unravel_index(surfaces.reshape(count, -1).argmax(axis=1), (rows, cols))
-    heights = surfaces[each, row, col]
+    heights = across[each, col]
     places = []
-    for lines, at in ((surfaces[each, row], col), (surfaces[each, :, col], row)):
+    for lines, at in ((across, col), (down, row)):
         last = lines.shape[1] - 1
         low = lines[each, np.maximum(at - 1, 0)]
         high = lines[each, np.minimum(at + 1, last)]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from geograd.arrays import Array, on_gpu, to_host
+from geograd.arrays import Array, namespace, on_gpu, to_host
+from geograd.backends import Backend
 from geograd.geometry import Orbit
 from geograd.geometry.views import Views, centred
 from geograd.preprocessing.faults import PixelFaults
@@ -18,10 +19,10 @@ _PIXELS_PER_BATCH = 2**19
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """Projections on the host, [view, row, column], with pixel positions in the detector's own pixels."""
+    """Projections, [view, row, column], with pixel positions in the detector's own pixels."""
 
-    values: np.ndarray
-    weights: np.ndarray | None  # at most one; None where all are one
+    values: Array  # on the host, unless they were binned for a back end
+    weights: Array | None  # at most one; None where all are one
     rows: np.ndarray
     cols: np.ndarray
     infinite: int  # how many pixels were left out as infinite
@@ -40,18 +41,22 @@ class Images:
         centre = views.centre + self.cols.mean() * views.u + self.rows.mean() * views.v
         return views.with_detector(centre, width * views.u, height * views.v, rows=len(self.rows), cols=len(self.cols))
 
-    def binned(self, binning: tuple[int, int]) -> Images:
-        """Averaged over blocks of rows and columns. A block with a gap in it gets no weight."""
+    def binned(self, binning: tuple[int, int], backend: Backend) -> Images:
+        """Averaged over blocks of rows and columns, on the back end. A block with a gap in it gets no weight."""
         if binning == (1, 1):
-            return self
+            weights = None if self.weights is None else backend.asarray(self.weights)
+            return replace(self, values=backend.asarray(self.values), weights=weights)
         rows, cols = _bin_places((self.rows, self.cols), binning)
-        values = np.empty((len(self.values), len(rows), len(cols)), np.float32)
-        weights = None if self.weights is None else np.empty_like(values)
-        for batch in batches(self.values.shape):
-            values[batch] = _bin(self.values[batch], binning)
+        values = backend.xp.empty((len(self.values), len(rows), len(cols)), np.float32)
+        weights = None if self.weights is None else backend.xp.empty_like(values)
+
+        def work(batch: slice) -> None:
+            values[batch] = _bin(backend.asarray(self.values[batch]), binning)
             if weights is not None and self.weights is not None:
-                whole = _bin((self.weights[batch] == 0).astype(np.float32), binning) == 0
-                weights[batch] = _bin(self.weights[batch], binning) * whole
+                given = backend.asarray(self.weights[batch])
+                weights[batch] = _bin(given, binning) * (_bin((given == 0).astype(np.float32), binning) == 0)
+
+        backend.in_pieces(work, len(values), len(self.rows) * len(self.cols))
         return Images(values, weights, rows, cols, self.infinite)
 
     @classmethod
@@ -107,29 +112,31 @@ class ViewReader:
         return block
 
 
-def read_binned(reader: ViewReader, faults: PixelFaults, binning: tuple[int, int], threads: int = 1) -> Images:
-    """The reader's views, mended and averaged over blocks of `binning` rows and columns."""
+def read_binned(reader: ViewReader, faults: PixelFaults, binning: tuple[int, int], backend: Backend) -> Images:
+    """The reader's views on the host. The back end mends them, and averages blocks of `binning` rows and columns."""
+    xp = backend.xp
     rows, cols = _bin_places(reader.places, binning)
     if reader.window is not None:
         faults = faults.within(reader.window)
     values = np.empty((len(reader.views), len(rows), len(cols)), np.float32)
 
     def read(batch: slice) -> tuple[np.ndarray | None, int]:
-        block, given = reader.read(batch)
-        infinite = int(np.count_nonzero(np.isnan(block) if given is None else np.isnan(block) & (given > 0)))
+        block, given = (None if part is None else backend.asarray(part) for part in reader.read(batch))
+        infinite = int(xp.count_nonzero(xp.isnan(block) if given is None else xp.isnan(block) & (given > 0)))
         usable = faults.mend(block)
-        values[batch] = _bin(block, binning)
+        values[batch] = to_host(_bin(block, binning))
         if given is None and usable is None:
             return None, infinite
-        weight = np.ones_like(block) if given is None else np.where(given > 0, given, given.max())
-        return _bin(weight, binning) * (usable is None or _bin(usable.astype(np.float32), binning) == 1), infinite
+        weight = xp.ones_like(block) if given is None else xp.where(given > 0, given, given.max())
+        is_whole = usable is None or _bin(usable.astype(np.float32), binning) == 1
+        return to_host(_bin(weight, binning) * is_whole), infinite
 
     weights = None
     infinite = 0
     runs = batches((len(reader.views), *map(len, reader.places)))
-    # A GPU's arrays belong to the thread whose device and stream are current.
-    with ThreadPoolExecutor(threads) as pool:
-        for batch, (weight, count) in zip(runs, (map if on_gpu(reader.stack) else pool.map)(read, runs), strict=True):
+    with ThreadPoolExecutor(backend.threads) as pool:
+        each = map if backend.threads == 1 or on_gpu(reader.stack) else pool.map
+        for batch, (weight, count) in zip(runs, each(read, runs), strict=True):
             infinite += count
             if weight is not None:
                 weights = np.ones_like(values) if weights is None else weights
@@ -147,13 +154,13 @@ def _bin_places(places: tuple[np.ndarray, np.ndarray], binning: tuple[int, int])
     return [_bin(line[None], (1, step))[0] for line, step in zip(places, binning, strict=True)]
 
 
-def _bin(block: np.ndarray, binning: tuple[int, int]) -> np.ndarray:
+def _bin(block: Array, binning: tuple[int, int]) -> Array:
     """Block means over the last two axes. What does not fill a block is cut from both ends."""
     for axis, step in zip((-2, -1), binning, strict=True):
         if step > 1:
-            lines = np.moveaxis(block, axis, 0)
+            lines = namespace(block).moveaxis(block, axis, 0)
             first = len(lines) % step // 2
             length = len(lines) // step * step
             parts = [lines[first + k : first + length : step] for k in range(step)]
-            block = np.moveaxis(sum(parts[1:], parts[0]) / step, 0, axis)
+            block = namespace(block).moveaxis(sum(parts[1:], parts[0]) / step, 0, axis)
     return block

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from geograd.geometry import Grid, Views
 from geograd.geometry.views import CENTRE
 
 Batch = tuple[slice, slice]  # of views and of rows
+FEWEST_TO_EXCHANGE = 2**18  # voxels; with fewer, the further launches would cost more than they save
+_EXCHANGES = np.array([(0, 1, 2), (1, 0, 2), (2, 1, 0)])
 _MOST_STRIPS = 2**15  # per batch, since each has 13 x 12 derivatives on the host
 # Steps of the central differences, in pixels. u and v take a smaller one, since the pixel's number multiplies it.
 _POSITION_STEP = 1e-2
@@ -29,6 +33,9 @@ class FlatProjector:
 
     Projections are indexed [view, row, column]. They may be strided, memory-mapped, or on the host
     while the back end is a GPU: they pass through in batches. Results are the back end's arrays.
+
+    A GPU is quick if neighbouring rays read neighbouring addresses. So for a view whose rows run along y or z, it
+    gets a copy of the volume with that axis and x exchanged.
     """
 
     def __init__(self, views: Views, grid: Grid, degree: int, backend: Backend) -> None:
@@ -36,37 +43,47 @@ class FlatProjector:
         self.grid = grid
         self.degree = degree
         self.backend = backend
-        self._lattice = arguments.lattice(grid)
-        self._vectors = backend.asarray(views.vectors, "f8")
+        self._axes = np.zeros(len(views), int)  # of each view, that changes places with x
+        size = math.prod(grid.shape)
+        if backend.name == "cuda" and size >= FEWEST_TO_EXCHANGE:
+            axes = np.argmax(np.abs(views.u[:, : grid.ndim]) / grid.spacing, axis=1)
+            # With room for the volume itself, the copies, and one more to add them up.
+            self._axes = axes * (4 * size * (len(set(axes.tolist()) | {0}) + 2) < backend.free_memory())
+        self._vectors = backend.asarray(self._exchanged_vectors(views.vectors), "f8")
 
     def project(self, volume: Array, out: Array | None = None) -> Array:
         xp = self.backend.xp
-        volume = self.backend.asarray(volume)
+        copies = self._copies_of(volume)
         out = xp.empty(self.views.shape, np.float32) if out is None else out
         for batch in self._batches():
             block = xp.empty(out[batch].shape, np.float32)
-            self._launch("project_views", volume, batch, block)
+            self._launch("project_views", copies, batch, block)
             assign(out, batch, block)
         return out
 
     def backproject(self, projections: Array) -> Array:
-        volume = self.backend.xp.zeros(self.grid.shape, np.float32)
+        axes = {0, *self._axes.tolist()}
+        copies = {axis: self.backend.xp.zeros(self._grid(axis).shape, np.float32) for axis in axes}
         for batch in self._batches():
-            self._launch("backproject_views", volume, batch, self.backend.asarray(projections[batch]))
+            self._launch("backproject_views", copies, batch, self.backend.asarray(projections[batch]))
+        volume = copies.pop(0)
+        for axis, copy in copies.items():
+            volume += copy.swapaxes(-1, -1 - axis)
         return volume
 
     def gradient(self, volume: Array, cotangent: Array) -> np.ndarray:
         """The derivative of <cotangent, projections> in each view's 12 numbers, on the host."""
-        volume = self.backend.asarray(volume)
+        copies = self._copies_of(volume)
         gradient = self.backend.xp.zeros((len(self.views), 12), np.float64)
         for batch in self._batches():
-            self._launch("view_gradient", volume, batch, self.backend.asarray(cotangent[batch]), gradient[batch[0]])
-        return to_host(gradient)
+            self._launch("view_gradient", copies, batch, self.backend.asarray(cotangent[batch]), gradient[batch[0]])
+        return self._exchanged_vectors(to_host(gradient))
 
     def jacobian(self, volume: Array, tangents: Array) -> tuple[Array, Array]:
         """The projections, and their derivatives [view, k, row, column] along `tangents[view, k]`."""
         xp = self.backend.xp
-        volume = self.backend.asarray(volume)
+        copies = self._copies_of(volume)
+        tangents = self._exchanged_vectors(to_host(tangents)) if self._axes.any() else tangents
         count = tangents.shape[1]
         values = xp.empty(self.views.shape, np.float32)
         derivatives = xp.empty((len(self.views), count, *self.views.shape[1:]), np.float32)
@@ -75,7 +92,7 @@ class FlatProjector:
             target = derivatives[views, :, rows]
             block = target if target.flags.c_contiguous else xp.empty(target.shape, np.float32)
             moves = self.backend.asarray(tangents[views]), np.int32(count)
-            self._launch("view_jacobian", volume, (views, rows), *moves, values[views, rows], block)
+            self._launch("view_jacobian", copies, (views, rows), *moves, values[views, rows], block)
             if block is not target:
                 target[...] = block
         return values, derivatives
@@ -85,16 +102,34 @@ class FlatProjector:
         lines = max(1, self.backend.rays_per_launch(max(self.grid.shape), bytes_per_ray=8) // cols)
         step = max(1, lines // rows)
         band = min(rows, lines)
-        for view in range(0, count, step):
-            for row in range(0, rows, band):
-                yield slice(view, min(view + step, count)), slice(row, min(row + band, rows))
+        for first, stop in pairwise([0, *(1 + np.flatnonzero(np.diff(self._axes))).tolist(), count]):
+            for view, row in product(range(first, stop, step), range(0, rows, band)):
+                yield slice(view, min(view + step, stop)), slice(row, min(row + band, rows))
 
-    def _launch(self, kernel: str, volume: Array, batch: Batch, *rest: Any) -> None:
+    def _launch(self, kernel: str, copies: dict[int, Array], batch: Batch, *rest: Any) -> None:
         views, rows = batch
+        axis = int(self._axes[views.start])
         shape = views.stop - views.start, rows.stop - rows.start, self.views.cols
         detector = arguments.detector(shape, self.views.cone, (self.views.rows - 1) / 2 - rows.start)
-        geometry = self._lattice, self._vectors[views], detector
-        self.backend.launch(kernel, self.grid.ndim, self.degree, volume, *geometry, *rest)
+        geometry = arguments.lattice(self._grid(axis)), self._vectors[views], detector
+        self.backend.launch(kernel, self.grid.ndim, self.degree, copies[axis], *geometry, *rest)
+
+    def _copies_of(self, volume: Array) -> dict[int, Array]:
+        volume = self.backend.asarray(volume)
+        return {axis: self.backend.asarray(volume.swapaxes(-1, -1 - axis)) for axis in set(self._axes.tolist())}
+
+    def _grid(self, axis: int) -> Grid:
+        grid, order = self.grid, _EXCHANGES[axis, : self.grid.ndim]
+        if not axis:
+            return grid
+        return Grid(np.take(grid.shape[::-1], order)[::-1], np.take(grid.spacing, order), np.take(grid.centre, order))
+
+    def _exchanged_vectors(self, numbers: np.ndarray) -> np.ndarray:
+        """Each view's numbers, which come in threes."""
+        if not self._axes.any():
+            return numbers
+        vectors = numbers.reshape(len(numbers), -1, 3)
+        return np.take_along_axis(vectors, _EXCHANGES[self._axes, None], axis=2).reshape(numbers.shape)
 
 
 class CurvedProjector:

@@ -66,23 +66,27 @@ class Upright:
         old = self._given[batch]
         # Each new column is a straight line on the old detector, so two of its points place the rest.
         base, above = (old.locate(new.columns() + row * new.v[:, None]) for row in (0, 1))
-        row = base[:, None, :, 1] + centred(new.rows)[band, None] * (above - base)[:, None, :, 1] + (old.rows - 1) / 2
-        top, bottom = np.clip([row.min(), row.max() + 1], 0, old.rows - 1).astype(int).tolist()
+        lines = centred(new.rows)[band, None]
+        start, step = base[:, None] + (np.array([old.cols, old.rows]) - 1) / 2, (above - base)[:, None]
+        ends = start[..., 1] + lines[[0, -1]] * step[..., 1]
+        top, bottom = np.clip([ends.min(), ends.max() + 1], 0, old.rows - 1).astype(int).tolist()
         images = self._read(stack, batch, slice(top, bottom + 1), backend)
         count, rows, cols = images.shape
-        col = base[:, None, :, 0] + (cols - 1) / 2
-        if self._turns:
-            col = col + centred(new.rows)[band, None] * (above - base)[:, None, :, 0]
-        col = np.clip(col, -1, cols)
-        row = np.clip(row - top, -1, rows)
         framed = xp.zeros((count, rows + 3, cols + 3), np.float32)
         framed[:, 1 : rows + 1, 1 : cols + 1] = images
-        corner = (np.arange(count)[:, None, None] * (rows + 3) + np.floor(row) + 1) * (cols + 3) + np.floor(col) + 1
-        index = backend.asarray(corner, "i8")
-        down = backend.asarray(row % 1)
-        across = backend.asarray(col % 1)
+
+        def in_frame(axis: int, first: int, length: int, slopes: bool) -> tuple[Array, Array]:
+            """Whole pixels and fractions. Only single rows are made on the host."""
+            place = backend.asarray(start[..., axis] + 1 - first)
+            place = place + backend.asarray(lines) * backend.asarray(step[..., axis]) if slopes else place
+            place = xp.clip(place, 0, length + 1)
+            whole = xp.floor(place)
+            return whole.astype(np.int64), place - whole
+
+        (col, across), (row, down) = in_frame(0, 0, cols, self._turns), in_frame(1, top, rows, True)
+        index = (row + (rows + 3) * xp.arange(count)[:, None, None]) * (cols + 3) + col
         upper, lower = (
-            framed.take(start) * (1 - across) + framed.take(start + 1) * across for start in (index, index + cols + 3)
+            framed.take(at) * (1 - across) + framed.take(at + 1) * across for at in (index, index + cols + 3)
         )
         return upper + down * (lower - upper)
 

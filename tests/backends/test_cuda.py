@@ -1,20 +1,29 @@
 """The GPU path, on the stand-in of `fake_gpu` and on real hardware."""
 
+import ctypes
+import re
+import sys
 import time
+import warnings
+from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from geometries import example
 from reference import relative_error
-from small_scans import small_scan
+from small_scans import jitter, small_scan
 
 import geograd
 from geograd.adapters import astra, tigre
-from geograd.adapters.astra.conventions import write_grid, write_views
+from geograd.adapters.astra.conventions import Setup, write_grid, write_views
+from geograd.arrays import to_host
 from geograd.backends import arguments, choose_backend, cuda
 from geograd.calibration.joint.problem import JointProblem
 from geograd.cli import check, main
+from geograd.distributed import Ranks
+from geograd.projector import whole_views
 from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned
 
 OPERATIONS = dict(check.operations(size=14))
@@ -85,6 +94,47 @@ def test_the_check_command_compares_with_the_cpu(capsys, monkeypatch):
     ]
 
 
+def test_the_check_command_times_a_scan_as_a_table(capsys, monkeypatch):
+    monkeypatch.setattr(check, "operations", list)
+    monkeypatch.setattr(check, "calibration_error", lambda _: 0)
+    assert main(["check", "--device", "cpu", "--time", "16"]) == 0
+    assert len(re.findall(r"^\| [\w ,]+ \| \d+\.\d{3} \| [\d.]* \|$", capsys.readouterr().out, re.M)) == 8
+
+
+@pytest.mark.usefixtures("cupy")
+@pytest.mark.parametrize("kind", ["fanflat_vec", "parallel3d_vec", "cyl_cone_vec"])
+def test_exchanging_the_volumes_axes_changes_no_result(rng, monkeypatch, kind):
+    monkeypatch.setattr(whole_views, "FEWEST_TO_EXCHANGE", 0)
+    *geometry, volume, shape = example(kind, rng)
+    setup, values = Setup.read(*geometry), rng.random(shape)
+    tangents = rng.normal(size=(len(setup.views), 2, 12))
+
+    def results(device):
+        how = {"basis": "quadratic", "device": device}
+        projector = whole_views.view_projector(setup.views, setup.grid, 2, choose_backend(device))
+        return (
+            astra.project(volume, *geometry, **how),
+            astra.backproject(values, *geometry, **how),
+            astra.geometry_gradient(volume, values, *geometry, **how),
+            to_host(projector.jacobian(volume, tangents)[1]),
+        )
+
+    assert check.difference(results("cuda"), results("cpu")) < 1e-4
+
+
+@pytest.mark.usefixtures("cupy")
+@pytest.mark.slow
+def test_a_faulty_scan_of_shaken_views_gives_the_cpus_geometry(rng):
+    scan = small_scan((30, 26, 32), False, 0.5, (0.6, 0.5, 0.6), 80, detector_shift=jitter(1, 1))
+    scan.stack[:, 5, 7], scan.stack[3, 9, 9], scan.stack[:, :, :3] = 9, 20, 0
+    weights = np.ones((26, 1, 32))
+    weights[12:16, :, 20:24] = 0
+    with warnings.catch_warnings(action="ignore"):
+        found = [scan.calibrate(device=device, weights=weights, effort=0.02)._record for device in ("cuda", "cpu")]
+    assert found[0].warnings == found[1].warnings
+    assert geometry_error(found[0].views, found[1].views, scan.phantom) < 0.05
+
+
 def test_without_a_gpu_auto_is_the_cpu_and_cuda_says_why(capsys):
     if cuda.problem() is None:
         pytest.skip("there is a GPU")
@@ -141,8 +191,72 @@ class TestOnTheStandIn:
         assert 20 < launches <= 41
         assert 0 < waits <= 4
 
-    def test_fdk_sends_no_weights_of_whole_images(self, rng, monkeypatch):
+    @pytest.mark.parametrize("kernel", re.findall(r"^GG_KERNEL (\w+)", cuda.source(), re.M))
+    def test_the_check_command_notices_any_broken_kernel(self, kernel, monkeypatch, capsys):
+        def launch(backend, name, *rest, real=cuda.CudaBackend.launch):
+            real(backend, name, *rest)
+            if name == kernel:
+                rest[2 if name.startswith("backproject") else -1][...] = 0
+
+        quick = [(name, each) for name, each in OPERATIONS.items() if name.startswith(("2D voxel", "2D FDK", "auto"))]
+        monkeypatch.setattr(check, "operations", lambda: quick)
+        monkeypatch.setattr(check, "calibration_error", lambda _: 0)
+        monkeypatch.setattr(cuda.CudaBackend, "launch", launch)
+        assert main(["check"]) == 1
+        assert "1 checks FAILED" in capsys.readouterr().out
+
+    def sectors_per_step(self, work):
+        library = cuda._kernel("project_views", 3, 0).compile()
+        is_on, sectors, steps = (
+            ctypes.c_longlong.in_dll(library, name) for name in ("sectors_counted", "sectors", "steps")
+        )
+        is_on.value, sectors.value, steps.value = 1, 0, 0
+        try:
+            work()
+        finally:
+            is_on.value = 0
+        return sectors.value / steps.value
+
+    @pytest.mark.parametrize("detector", ["flat", "on its side", "curved"])
+    @pytest.mark.parametrize("operation", ["project", "backproject"])
+    def test_a_warp_touches_few_sectors_in_a_step_over_a_full_turn(self, detector, operation, monkeypatch):
+        views, grid = circular_scan((24, 32, 96))
+        views = misaligned(views, angle=0.07)
+        views = {"flat": views, "on its side": views.transposed(), "curved": replace(views, radius=np.full(24, 576.0))}
+        given = np.ones(grid.shape if operation == "project" else views[detector].shape, "f4")
+
+        def work():
+            getattr(whole_views.view_projector(views[detector], grid, 0, cuda.CudaBackend()), operation)(given)
+
+        coalesced = self.sectors_per_step(work)
+        monkeypatch.setattr(whole_views, "FEWEST_TO_EXCHANGE", np.inf)
+        assert coalesced <= 12 < self.sectors_per_step(work)
+
+    def test_views_of_few_pixels_fill_their_blocks(self):
+        assert cuda._block_count("project_views", (None, None, None, arguments.detector((640, 1, 8), True))) == 40
+
+    def test_a_rank_probes_and_uses_its_own_gpu_alone(self, monkeypatch):
+        ranks = Ranks()
+        vars(ranks).update(rank=1, size=2, comm=SimpleNamespace(allgather=lambda value: [value, value]))
+        pytest.importorskip("mpi4py")
+        monkeypatch.setitem(sys.modules, "mpi4py.MPI", SimpleNamespace(Get_processor_name=lambda: "node"))
+        probed = []
+        monkeypatch.setattr(self.cupy.RawKernel, "compile", lambda _: probed.append(self.state.device))
+        assert (ranks.backend("auto").device, probed, self.state.device) == (1, [1], 1)
+
+    def test_another_librarys_array_stays_on_its_gpu(self):
+        scan = small_scan((20, 1, 24), cor=0)
+        with self.cupy.cuda.Device(1):
+            array = self.cupy.asarray(scan.projections)
+        foreign = SimpleNamespace(array=array, __dlpack_device__=lambda: (2, 1))
+        volume = astra.fdk(foreign, *scan.geometry)
+        assert volume.device.id == 1
+        assert relative_error(volume.get(), astra.fdk(scan.projections, *scan.geometry, device="cpu")) < 1e-4
+
+    @pytest.mark.parametrize(("roll", "radius"), [(0, None), (0.1, None), (1.2, None), (0, np.full(8, 150.0))])
+    def test_fdk_sends_no_weights_or_indices_of_whole_images(self, rng, monkeypatch, roll, radius):
         views, grid = circular_scan((8, 20, 24))
+        views = replace(misaligned(views, detector_roll=roll), radius=radius)
         projections = self.cupy.asarray(rng.random((20, 8, 24), "f4"))
         sent = []
 

@@ -1,6 +1,8 @@
 """The source and options that CuPy is given, through the real NVRTC."""
 
 import re
+import shutil
+import subprocess
 
 import pytest
 from pace import slow_except
@@ -55,3 +57,14 @@ def test_a_local_array_would_be_noticed():
         'extern "C" __global__ void k(int* p) { int a[99]; for (int i = 0; i < 99; ++i) a[p[i]] = i; *p = a[p[5]]; }'
     )
     assert local_bytes(compile_log(source, 2, 0, 90))["k"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+def test_nvcc_compiles_the_source_too(tmp_path):
+    """Unlike NVRTC, it brings CUDA's own headers, whose names ours must not take."""
+    (tmp_path / "kernels.cu").write_text(cuda.source())
+    command = ["nvcc", "-ptx", *cuda.options(3, 2), "kernels.cu"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.findall(r"\.entry (\w+)", (tmp_path / "kernels.ptx").read_text()) == KERNELS

@@ -1,5 +1,6 @@
 import numpy as np
 
+from geograd.backends import CpuBackend
 from geograd.calibration.joint.sampling import Sampling
 from geograd.calibration.joint.support import extend
 from geograd.geometry.views import centred
@@ -9,7 +10,7 @@ SAMPLING = Sampling(8, 12, np.array([3.0, 2.0]), np.arange(1))
 
 
 def resampled(values, weights=None):
-    return SAMPLING.resample(Images(values.astype(np.float32), weights, centred(16), centred(36), 0))
+    return SAMPLING.resample(Images(values.astype(np.float32), weights, centred(16), centred(36), 0), CpuBackend())
 
 
 def test_a_slope_is_sampled_in_place_up_to_the_detectors_edges():

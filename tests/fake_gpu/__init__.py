@@ -3,12 +3,15 @@
 from types import SimpleNamespace
 
 import cupy as real_cupy
+import cupyx.scipy.fft
+import cupyx.scipy.ndimage
 import numpy as np
+from scipy import fft, ndimage
 
 from fake_gpu.arrays import Device, DeviceArray, Functions, state
 from fake_gpu.kernels import LaunchError, RawKernel
 
-__all__ = ["LaunchError", "fake_cupy", "state"]
+__all__ = ["LaunchError", "fake_modules", "state"]
 
 
 def _checked(real, **members):
@@ -17,7 +20,13 @@ def _checked(real, **members):
     return SimpleNamespace(**members)
 
 
-def fake_cupy():
+def fake_modules():
+    """For `sys.modules`."""
+    filters = {"fft": Functions(cupyx.scipy.fft, fft), "ndimage": Functions(cupyx.scipy.ndimage, ndimage)}
+    return {"cupy": _fake_cupy()} | {f"cupyx.scipy.{name}": module for name, module in filters.items()}
+
+
+def _fake_cupy():
     vars(state).update(device=0, free_bytes=2**32, launches=[], downloads=[], queued=[], waits=0)
     runtime = _checked(
         real_cupy.cuda.runtime,

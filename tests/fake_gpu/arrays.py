@@ -10,6 +10,7 @@ import cupy as real_cupy
 import numpy as np
 
 state = SimpleNamespace(device=0, free_bytes=2**32, launches=[], downloads=[], queued=[], waits=0)
+state.compute = lambda function: function  # wraps all work on device arrays, for a benchmark to time it
 
 
 def queue(name, result, *inputs):
@@ -28,6 +29,9 @@ class Device:
     def __enter__(self):
         self._outer, state.device = state.device, self.id
         return self
+
+    def use(self):
+        state.device = self.id
 
     def __exit__(self, *_):
         state.device = self._outer
@@ -62,6 +66,8 @@ def unwrap(value):
 
 def wrap(result, device=None):
     """As in CuPy, a reduction gives a 0-d array."""
+    if isinstance(result, tuple):
+        return tuple(wrap(each, device) for each in result)
     return DeviceArray(np.asarray(result), device) if isinstance(result, (np.ndarray, np.generic)) else result
 
 
@@ -98,15 +104,15 @@ class DeviceArray:
             if name == "reshape" and self.host.flags.c_contiguous:
                 return wrap(member(*args), self.device)
             unwrap(self)
-            return wrap(queue(name, member(*unwrap(args), **kwargs), self.host))
+            return wrap(queue(name, state.compute(member)(*unwrap(args), **kwargs), self.host))
 
         return method
 
     def __getitem__(self, index):
-        return wrap(self.host[unwrap(index)], self.device)
+        return wrap(state.compute(self.host.__getitem__)(unwrap(index)), self.device)
 
     def __setitem__(self, index, value):
-        unwrap(self)[unwrap(index)] = unwrap(value)
+        state.compute(unwrap(self).__setitem__)(unwrap(index), unwrap(value))
         state.queued.append("assign")
 
     def __len__(self):
@@ -115,7 +121,9 @@ class DeviceArray:
 
 def _operator(function, reflected=False):
     def method(*operands):
-        return wrap(queue(function.__name__, function(*unwrap(operands[::-1] if reflected else operands))))
+        return wrap(
+            queue(function.__name__, state.compute(function)(*unwrap(operands[::-1] if reflected else operands)))
+        )
 
     return method
 
@@ -128,12 +136,12 @@ def _conversion(kind):
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "matmul", "pow"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "pow"):
     setattr(DeviceArray, f"__{_name}__", _operator(getattr(operator, _name)))
     setattr(DeviceArray, f"__r{_name}__", _operator(getattr(operator, _name), reflected=True))
     setattr(DeviceArray, f"__i{_name}__", _operator(getattr(operator, f"i{_name}")))
-for _name in ("neg", "lt", "le", "gt", "ge", "eq", "ne"):
-    setattr(DeviceArray, f"__{_name}__", _operator(getattr(operator, _name)))
+for _name in ("neg", "invert", "__and__", "__or__", "lt", "le", "gt", "ge", "eq", "ne"):
+    setattr(DeviceArray, f"__{_name.strip('_')}__", _operator(getattr(operator, _name)))
 for _kind in (float, int, bool):
     setattr(DeviceArray, f"__{_kind.__name__}__", _conversion(_kind))
 
@@ -156,7 +164,11 @@ class Functions:
                 return wrap(queue("upload", np.array(*args, **kwargs)))
             if name == "broadcast_to":
                 return wrap(np.broadcast_to(args[0].host, args[1]), args[0].device)
-            result = getattr(self._host, name)(*unwrap(args), **{key: unwrap(value) for key, value in kwargs.items()})
+            if name == "from_dlpack":
+                return args[0].array
+            given = {key: unwrap(value) for key, value in kwargs.items()}
+            result = state.compute(getattr(self._host, name))(*unwrap(args), **given)
+            result = np.asarray(result) if name == "count_nonzero" else result
             if name == "empty" and result.dtype.kind == "f":
                 result.fill(np.nan)
             elif name in ("concatenate", "stack"):

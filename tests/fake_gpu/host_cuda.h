@@ -5,9 +5,11 @@
 #include <ucontext.h>
 
 #include <cstring>
+#include <set>
 #include <string>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #define __CUDACC__
 #define __device__
@@ -18,8 +20,33 @@
 
 static struct { unsigned x; } threadIdx, blockIdx;
 
-inline float __ldg(const float* address) { return *address; }
-template <class T> void atomicAdd(T* address, T value) { *address += value; }
+// While `sectors_counted` is set: the runs of 32 bytes that a warp touches in its first access, its second, and so on.
+extern "C" {
+long long sectors_counted, sectors, steps;
+}
+static std::vector<std::set<size_t>> touched;
+static size_t step;
+
+static void touch(const void* address) {
+    if (step == touched.size()) touched.emplace_back();
+    touched[step++].insert(size_t(address) / 32);
+}
+
+static void end_thread() {
+    step = 0;
+    if (threadIdx.x % 32 < 31) return;
+    for (const auto& each : touched) sectors += each.size(), ++steps;
+    touched.clear();
+}
+
+inline float __ldg(const float* address) {
+    if (sectors_counted) touch(address);
+    return *address;
+}
+template <class T> void atomicAdd(T* address, T value) {
+    if (sectors_counted) touch(address);
+    *address += value;
+}
 
 // Where a kernel has barriers, each thread is a coroutine that runs to its next one. The threads
 // take their turns in falling order, so that a missing barrier shows as a wrong sum.
@@ -86,7 +113,8 @@ template <class... Parameters> void call(void (*kernel)(Parameters...), void** a
         body = [](void** given) { call(kernel, given); }, body_arguments = arguments;     \
         for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {                         \
             if (has_barriers && !run_block_with_barriers(threads)) return false;          \
-            for (threadIdx.x = 0; !has_barriers && threadIdx.x < threads; ++threadIdx.x) call(kernel, arguments); \
+            for (threadIdx.x = 0; !has_barriers && threadIdx.x < threads; ++threadIdx.x)  \
+                call(kernel, arguments), end_thread();                                    \
         }                                                                                 \
         return true;                                                                      \
     }

@@ -87,15 +87,13 @@ def about_accuracy(solution: Solution, objective: Objective | None, parameters: 
     answer = solution.consensus.answer
     error = max(answer.error, answer.distance(parameters))
     suspect = objective and find_unfreed(solution, objective)
-    motion = suspect.motion if suspect else 0
     # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
-    margin = 1.5 if solution.unknowns.per_view_sets() else 2
-    is_reliable = np.hypot(margin * error, SHORTFALL * motion) < TOLERANCE
-    if suspect and (suspect.would_help and motion > 2 * NEGLIGIBLE if is_reliable else motion > min(error, TOLERANCE)):
-        text = f"Freeing {suspect.name} would sharpen the result: it seems to be off by about {motion:.1f} pixels."
-        code = "could-be-sharper" if is_reliable else "unfreed-parameter"
+    is_precise = (1.5 if solution.unknowns.per_view_sets() else 2) * error < TOLERANCE
+    if suspect and (suspect.is_harmful or (suspect.would_help and suspect.motion > 2 * NEGLIGIBLE)):
+        text = f"Freeing {suspect.name} would sharpen the result: it is off by about {suspect.motion:.1f} pixels."
+        code = "unfreed-parameter" if suspect.is_harmful else "could-be-sharper"
         yield Notice(code, f"{text} {solution.request.remedies['free'].format(name=suspect.name)}")
-    elif not is_reliable:
+    if not is_precise and not (suspect and suspect.is_harmful and suspect.motion > error):
         text = f"The data place the views to only about {error:.1f} pixels."
         yield Notice("imprecise", f"{text} A higher `effort`, or `smooth` for per-view parameters, may help.")
 

@@ -66,6 +66,7 @@ class _Test:
     noise: float  # pixels that freeing it would add
     gain: float  # in the estimator's objective
     bias: float  # the motion that it must pass to count by itself
+    floor: float  # the motion that it may see where there is none
     can_refute: bool
     is_shared: bool  # an object can follow most of such a parameter, but not of one value for each view
 
@@ -79,7 +80,8 @@ class _Test:
         if not self.can_refute:
             return motion
         if self.motion:
-            return min(motion, self.motion * (3 if self.is_shared else 1))
+            own = np.sqrt(max(self.motion**2 - self.floor**2, 0))
+            return min(motion, own * (3 if self.is_shared else 1))
         upper_bound = max(self.squared_motion.size, 0) + SIGNIFICANT * self.squared_motion.error
         return motion * (motion <= SHORTFALL * np.sqrt(upper_bound))
 
@@ -156,5 +158,5 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
         bias = np.inf if name in _BENDING else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
         noise = motion.rms(shares - shares.mean(axis=0))
         squared = Effect.shared_square(motion.products(shares))
-        tests.append(_Test(squared, noise, gain, bias, witness.can_refute, not KINDS[name].per_view))
+        tests.append(_Test(squared, noise, gain, bias, witness.bias[0], witness.can_refute, not KINDS[name].per_view))
     return tests

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from geograd.calibration.resources import Resources
 from geograd.distributed import Pool
 from geograd.geometry import Views
 from geograd.preprocessing.detail import band_of_detail, fine_part
-from geograd.preprocessing.reading import Images, batches, read_binned
+from geograd.preprocessing.reading import Images, read_binned
 
 POWERS = 4
 _BORDER = ((1, 2), (1, 4))  # zeros before and after the rows and the columns, which kernels/focus.h needs
@@ -103,15 +102,20 @@ def _fixed_pattern(halves: np.ndarray) -> np.ndarray:
 
 def _load(local: Resources, key: object, source: Source, usable: np.ndarray) -> tuple[Images, np.ndarray, np.ndarray]:
     """Returns the layout, and the sums and counts of the earlier and the later half of the scan's views."""
-    if source.window is None:
-        images = local.images.binned(source.binning)
-    else:
-        images = read_binned(replace(local.reader, window=source.window), local.faults, source.binning, local.threads)
-    local.cache[key] = images
+    backend = local.backend
+    images, binning = local.images, source.binning
+    if source.window is not None:
+        images, binning = (
+            read_binned(replace(local.reader, window=source.window), local.faults, binning, backend),
+            (1, 1),
+        )
+    if backend.name != "cpu":
+        require_memory(backend, 12 * images.values.size / np.prod(binning), "a band of the projections' detail")
+    local.cache[key] = images = images.binned(binning, backend)
     later = np.arange(len(usable)) >= len(usable) / 2
-    members = (np.stack([~later, later]) & usable)[:, local.views].astype(np.float32)
-    totals = np.tensordot(members, images.values, 1).astype(np.float64)
-    return replace(images, values=images.values[:0].copy(), weights=None), totals, members.sum(axis=1)
+    members = (np.stack([~later, later]) & usable)[:, local.views]
+    totals = to_host(backend.xp.tensordot(backend.asarray(members), images.values, 1)).astype(np.float64)
+    return replace(images, values=np.zeros((0, *totals.shape[1:])), weights=None), totals, members.sum(axis=1)
 
 
 def _filter(
@@ -123,31 +127,30 @@ def _filter(
     views: Views,
     flat: Views,
 ) -> None:
+    backend, xp = local.backend, local.backend.xp
     images: Images = local.cache.pop(key)
     (top, bottom), (left, right) = _BORDER
-    filtered = np.zeros((len(images.values), flat.rows + top + bottom, flat.cols + left + right), np.float32)
+    filtered = xp.zeros((len(images.values), flat.rows + top + bottom, flat.cols + left + right), np.float32)
     numbers = np.arange(len(usable))[local.views]
+    fixed = backend.asarray(pattern)
     # Values of this size give sums of about one.
-    gains = (usable / np.sqrt(usable.sum())).astype(np.float32)[:, None, None]
+    gains = (usable / np.sqrt(usable.sum()))[:, None, None]
 
     def work(batch: slice) -> None:
         own = numbers[batch]
-        values = images.values[batch] - pattern
+        values = images.values[batch] - fixed
         values -= values.mean(axis=(1, 2), keepdims=True)
-        values /= np.maximum(np.abs(values).max(axis=(1, 2), keepdims=True), np.float32(1e-35))
+        values /= xp.maximum(xp.abs(values).max(axis=(1, 2), keepdims=True), np.float32(1e-35))
         weights = None if images.weights is None else images.weights[batch]
         if weights is not None:
-            weights = weights / np.maximum(weights.max(axis=(1, 2), keepdims=True), np.float32(1e-35))
-        detail = band_of_detail(values, weights, directions[own]) * gains[own]
+            weights = weights / xp.maximum(weights.max(axis=(1, 2), keepdims=True), np.float32(1e-35))
+        detail = band_of_detail(values, weights, directions[own]) * backend.asarray(gains[own])
         if views.radius is not None:
-            detail = _flattened(detail, images, views[own], flat[own])
+            detail = backend.asarray(_flattened(to_host(detail), images, views[own], flat[own]))
         filtered[batch, top:-bottom, left:-right] = detail
 
-    with ThreadPoolExecutor(local.threads) as threads:
-        list(threads.map(work, batches(images.values.shape)))
-    if local.backend.name != "cpu":
-        require_memory(local.backend, filtered.nbytes, "a band of the projections' detail")
-    local.cache[key] = local.backend.asarray(filtered)
+    backend.in_pieces(work, len(numbers), pattern.size)
+    local.cache[key] = filtered
 
 
 def _flattened(detail: np.ndarray, images: Images, curved: Views, flat: Views) -> np.ndarray:

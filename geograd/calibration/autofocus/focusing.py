@@ -124,7 +124,9 @@ def _climb(objective: Objective) -> Objective | None:
 
 def _with_views_matched(objective: Objective) -> tuple[Objective, np.ndarray]:
     """After moving the views that sit on the wrong grains; and which views still match nothing."""
-    for remaining in range(MOST_ROUNDS, -1, -1):
+    # An object that is seen whole has placed its views already, and one that is seen edge-on matches anywhere.
+    is_whole = objective.model.sample.radiographs.is_whole_across(objective.model.unknowns.orbit)
+    for remaining in range(0 if is_whole else MOST_ROUNDS, -1, -1):
         matches = match_views(objective)
         moved = move_views(objective.model.unknowns, objective.parameters, matches.shifts) if remaining else None
         if moved is None or (better := _climb(replace(objective, parameters=moved))) is None:

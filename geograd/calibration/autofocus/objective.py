@@ -102,7 +102,9 @@ class Objective:
         # In a helix it also pulls towards whatever keeps each point in more of the views; only detail resists that.
         with_detail, without = (1, np.inf) if sample.unknowns.is_helical else (0, OUTLINE_BIAS)
         bias = self.binning * (with_detail if self.is_in_focus else without)
-        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, (bias, bias), self.is_in_focus)
+        # Views that graze a flat face are drawn together, however sharp the rest is.
+        biases = bias, max(bias, OUTLINE_BIAS * self.binning * sample.radiographs.has_air)
+        return Gradients(sample, self.parameters, landmarks.expand, sample.usable, biases, self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:
         """The ROIs in groups, with the score scaled to a log-likelihood."""

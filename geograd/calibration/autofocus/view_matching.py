@@ -8,17 +8,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy.fft import next_fast_len
 from scipy.ndimage import median_filter
 
-from geograd.arrays import to_host
+from geograd.arrays import Array, to_host
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.autofocus.pyramid import FIRST_ROIS
 from geograd.calibration.autofocus.sharpness import Probe
 from geograd.calibration.parameters.motion import MISSED, Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.resources import Resources
-from geograd.numerics.correlation import REACH, peaks
+from geograd.numerics.correlation import REACH, correlations, peaks
 
 _FOLDS = 5  # of the views, each of which is left out of the backprojection in its turn
 _ELSEWHERE = 1.5  # of a band's pixels: a nearer peak is the one that the view is on
@@ -51,7 +51,7 @@ def match_views(objective: Objective) -> Matches:
     for fold in range(_FOLDS):
         left_out = (np.arange(count) % _FOLDS == fold) & model.usable
         sums = band.power_sums(probe.points, matrices * ~left_out[:, None, None])
-        weights = to_host(objective.measure.cotangent(sums)[1][0])
+        weights = objective.measure.cotangent(sums)[1][0]
         found += np.concatenate(band.pool.broadcast(_best_shifts, band.key, probe.points, matrices, weights, left_out))
     shifts, here, best = found[:, :2], found[:, 2], found[:, 3]
     usual = np.zeros(count)
@@ -75,24 +75,31 @@ def move_views(unknowns: Unknowns, parameters: np.ndarray, shifts: np.ndarray) -
 
 
 def _best_shifts(
-    local: Resources, key: object, points: np.ndarray, matrices: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+    local: Resources, key: object, points: Array, matrices: np.ndarray, weights: Array, wanted: np.ndarray
 ) -> np.ndarray:
     """For this rank's `wanted` views: the best shift in the band's pixels, and the correlations without and with it."""
+    backend, xp = local.backend, local.backend.xp
     images = local.cache[key]
     _, rows, cols = images.shape
     reach = [int(REACH * (count - border)) for count, border in ((rows, 3), (cols, 5))]
-    shape = [fft.next_fast_len(count + extra, True) for count, extra in zip((rows, cols), reach, strict=True)]
-    points = to_host(points)
+    shape = [next_fast_len(count + extra, True) for count, extra in zip((rows, cols), reach, strict=True)]
+    points, weights = backend.asarray(points), backend.asarray(weights)
+    numbers = np.flatnonzero(wanted[local.views])
     found = np.zeros((len(images), 4))
-    for view in np.flatnonzero(wanted[local.views]).tolist():
-        matrix = matrices[local.views][view].astype(np.float32)
-        col, row, depth = matrix[:, :3] @ points + matrix[:, 3:]
-        col, row = (np.rint(place / np.maximum(depth, np.float32(1e-6))) for place in (col, row))
-        seen = (depth > 0) & (col >= 0) & (col < cols) & (row >= 0) & (row < rows)
-        projection = np.bincount((row[seen] * cols + col[seen]).astype(int), weights[seen], rows * cols)
-        spectrum = fft.rfft2(to_host(images[view]), shape) * fft.rfft2(projection.reshape(rows, cols), shape).conj()
-        surface = fft.irfft2(spectrum, shape)[np.ix_(*(np.arange(-most, most + 1) for most in reach))]
-        (shift,), (height,) = peaks(surface[None])
-        here = surface[max(reach[0] - 1, 0) : reach[0] + 2, max(reach[1] - 1, 0) : reach[1] + 2].max()
-        found[view] = *shift, *(np.array([here, height]) / max(surface.std(), 1e-30))
+
+    def work(piece: slice) -> None:
+        views = numbers[piece]
+        own = backend.asarray(matrices[local.views][views])
+        mapped = own[:, :, :3] @ points + own[:, :, 3:]
+        col, row = (xp.rint(mapped[:, axis] / xp.maximum(mapped[:, 2], 1e-6)) for axis in (0, 1))
+        seen = (mapped[:, 2] > 0) & (col >= 0) & (col < cols) & (row >= 0) & (row < rows)
+        pixels = xp.where(seen, row * cols + col, 0).astype(int) + rows * cols * xp.arange(len(views))[:, None]
+        projections = xp.bincount(pixels.ravel(), (weights * seen).ravel(), len(views) * rows * cols).astype(np.float32)
+        surfaces = correlations(projections.reshape(-1, rows, cols), images[backend.asarray(views, int)], shape, reach)
+        shifts, best = peaks(surfaces)
+        middle = surfaces[:, max(reach[0] - 1, 0) : reach[0] + 2, max(reach[1] - 1, 0) : reach[1] + 2]
+        here, spread = to_host(middle.max(axis=(1, 2))), np.maximum(to_host(surfaces.std(axis=(1, 2))), 1e-30)
+        found[views] = np.column_stack([shifts, here / spread, best / spread])
+
+    backend.in_pieces(work, len(numbers), shape[0] * shape[1] + points.size)
     return found

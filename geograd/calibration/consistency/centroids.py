@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
+from geograd.backends import CpuBackend
 from geograd.calibration.parameters.motion import MISSED, imitate
 from geograd.calibration.sample import Sample
 from geograd.geometry import Orbit, Views
@@ -40,7 +41,9 @@ def _centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit, is_pe
     """
     images = radiographs.images
     if not is_per_view:  # the mean over the views needs few pixels
-        images = images.binned(tuple(1 + count // _PROFILE_SAMPLES * 2 for count in images.values.shape[1:]))
+        images = images.binned(
+            tuple(1 + count // _PROFILE_SAMPLES * 2 for count in images.values.shape[1:]), CpuBackend()
+        )
     across = int(orbit.across_rows)
     good = ~radiographs.bad_views
     if not radiographs.has_air or good.sum() < _FEWEST_VIEWS:

@@ -76,7 +76,8 @@ class Joint:
         # An offset detector sees all of an object in a whole turn, if not in each view.
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1
         bias = tuple(_GRID_BIAS * fit.levels[-1].factor * doubt)
-        return Gradients(sample, parameters, partial(_expand, fit), views, bias, doubt == 1, partial(_follow, fit))
+        expand = partial(_expand, fit, even_tiles(to_host(fit.problem.measurement.data)))
+        return Gradients(sample, parameters, expand, views, bias, doubt == 1, partial(_follow, fit))
 
     def _doubt(self, sample: Sample) -> float:
         """Times the error. What lies beside the detector, or in a missing wedge, is guessed alike in many views."""
@@ -85,13 +86,12 @@ class Joint:
         return 1 if is_whole else _CUT_OFF ** (1 + orbit.is_limited)
 
 
-def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
+def _expand(fit: JointFit, tiles: np.ndarray, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
     """With the volume held but for its pose, by tiles of the detector. Steps fall short by what it has taken up."""
     level = fit.problem.measurement
     here = fit.linearization
     jacobian = level.about(unknowns.tangents(parameters)).linearize(fit.problem.volume, unknowns.zeros())[1]
     weighted = level.weigh(here.residual)
-    tiles = even_tiles(to_host(level.data))
     masks = (like((tiles == tile).astype(np.float32), weighted) for tile in np.unique(tiles))
     gradients = np.array([jacobian.pull(weighted * mask) for mask in masks])
     return Expansion(gradients / here.prior.noise, sparse.csc_array(jacobian.hessian() / here.prior.noise))

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from geograd.backends import CpuBackend
 from geograd.calibration.joint.sampling import Sampling
 from geograd.calibration.joint.support import support_box
 from geograd.calibration.sample import Sample, evenly
@@ -81,7 +82,7 @@ class Layout:
         chosen = self.some_views(np.inf)
         fine = max(self.width / _SHADOW_WIDTH, 1)
         sampling = Sampling.of(unknowns.nominal, unknowns.orbit, fine, unknowns.planar, chosen, np.zeros(2, bool))
-        shadows, _, weights = sampling.resample(self.sample.radiographs.images)
+        shadows, _, weights = sampling.resample(self.sample.radiographs.images, CpuBackend())
         # How far air falls below zero tells how far it rises too.
         threshold = max(_FAINTEST, -3 * float(np.percentile(shadows, 1)))
         shadows = shadows if weights is None else np.where(weights > 0, shadows, np.inf)

@@ -46,8 +46,7 @@ class Level:
         self._views = replace(views, rows=sampling.rows, cols=sampling.cols, radius=radius)
         self._latest: tuple[np.ndarray, Projector] | None = None
         self._linearize_about(unknowns.tangents(parameters))
-        backend = pool.local.backend
-        data, squares, weights = (None if part is None else backend.asarray(part) for part in sampling.resample(images))
+        data, squares, weights = sampling.resample(images, pool.local.backend)
         self.data: Array = data
         self.weighting = Weighting(data, squares, weights, unknowns.orbit.across_rows)
 

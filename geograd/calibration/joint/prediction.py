@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd.arrays import like, namespace, to_host
+from geograd.arrays import namespace, to_host
 from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
@@ -59,6 +59,6 @@ def noise_share(model: JointModel, level: Level) -> float:
     sample = images.values[evenly(chosen, NOISE_VIEWS)]
     noise = pixel_noise(sample) * np.random.default_rng(0).standard_normal(sample.shape, np.float32)
     sampling = replace(level.sampling, chosen=np.arange(len(sample)))
-    blurred = like(sampling.resample(replace(images, values=noise, weights=None))[0], level.data)
+    blurred = sampling.resample(replace(images, values=noise, weights=None), model.sample.pool.local.backend)[0]
     tiled = namespace(blurred).concatenate([blurred] * -(-len(chosen) // len(sample)))[: len(chosen)]
     return level.relative(0.5 * inner(tiled, level.weighting.within_views(tiled)))

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geograd.arrays import Array
+from geograd.backends import Backend
 from geograd.calibration.sample import FEWEST_LINES
 from geograd.geometry import Orbit, Views
 from geograd.geometry.views import centred
 from geograd.numerics.separable import along_axes, gaussian_resampler
-from geograd.preprocessing.reading import Images, batches
+from geograd.preprocessing.reading import Images
 
 BLUR = 0.55  # the data's Gaussian blur, in the level's pixels: what a quadratic spline of that spacing can match
 _LEAST_BLUR = 0.4  # likewise, once the images' own bins are allowed for; less would alias
@@ -44,23 +46,27 @@ class Sampling:
         cols, rows = (counts - 2 * (cut & (counts > 4))).tolist()
         return cls(rows, cols, native / counts, chosen)
 
-    def resample(self, images: Images) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The blurred data, their blurred squares, and the square roots of their weights."""
+    def resample(self, images: Images, backend: Backend) -> tuple[Array, Array, Array | None]:
+        """The blurred data, their blurred squares, and the square roots of their weights, on the back end."""
+        xp = backend.xp
         axes = [(images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])]
-        sharp, plain = ([_resampler(*axis, keep_slopes) for axis in axes] for keep_slopes in (True, False))
-        data, squares, roots = (np.empty((len(self.chosen), self.rows, self.cols), np.float32) for _ in range(3))
-        for batch in batches((len(self.chosen), *images.values.shape[1:])):
-            values = images.values[self.chosen[batch]]
+        sharp, plain = ([backend.asarray(_resampler(*axis, slopes)) for axis in axes] for slopes in (True, False))
+        data, squares, roots = (xp.empty((len(self.chosen), self.rows, self.cols), np.float32) for _ in range(3))
+
+        def work(batch: slice) -> None:
+            values = backend.asarray(images.values[self.chosen[batch]])
             if images.weights is not None:
-                weights = images.weights[self.chosen[batch]]
+                weights = backend.asarray(images.weights[self.chosen[batch]])
                 present = (weights > 0).astype(np.float32)
                 cover = along_axes(plain, present)
-                completeness = np.clip((cover - _LEAST_COVER) / (1 - _LEAST_COVER), 0, 1)
-                roots[batch] = np.sqrt(along_axes(plain, weights)) * completeness**2
-                guess = along_axes(plain, values * present) / np.maximum(cover, 1e-6)
-                values = np.where(present, values, along_axes([(m / m.sum(axis=0)).T for m in plain], guess))
+                completeness = xp.clip((cover - _LEAST_COVER) / (1 - _LEAST_COVER), 0, 1)
+                roots[batch] = xp.sqrt(along_axes(plain, weights)) * completeness**2
+                guess = along_axes(plain, values * present) / xp.maximum(cover, 1e-6)
+                values = xp.where(weights > 0, values, along_axes([(m / m.sum(axis=0)).T for m in plain], guess))
             data[batch] = along_axes(sharp, values)
             squares[batch] = along_axes(sharp, values * values)
+
+        backend.in_pieces(work, len(self.chosen), len(images.rows) * len(images.cols))
         return data, squares, None if images.weights is None else roots
 
 

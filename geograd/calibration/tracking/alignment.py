@@ -39,7 +39,7 @@ def align_neighbours(sample: Sample) -> tuple[Estimate | None, list[np.ndarray]]
     if not (can_drift or is_tracked) or len(sample.usable) < 3:
         return None, []
 
-    sequence = Sequence.of(sample.radiographs, orbit, unknowns.planar)
+    sequence = Sequence.of(sample.radiographs, orbit, unknowns.planar, sample.pool.local.backend)
     for rolls_left in (3, 2, 1, 0):
         chain = chain_neighbours(sequence, views, orbit)
         tracks = follow_patches(sequence, chain) if is_tracked else None

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, sparse
 from scipy.sparse.linalg import spsolve
 
+from geograd.arrays import Array, scipy_for
+from geograd.backends import Backend
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import unit
 from geograd.numerics.correlation import REACH, correlation_peaks
 from geograd.preprocessing.detail import band_of_detail, fine_part
 from geograd.preprocessing.normalization import Radiographs
-from geograd.preprocessing.reading import Images, batches
+from geograd.preprocessing.reading import Images
 
 PATCH_ROOM = 24  # pixels along each side, that patches need and that binning leaves
 _WIDEST = 256  # pixels across the images that are correlated
@@ -26,29 +28,31 @@ _CLEARLY_BETTER = 1.02  # in correlation, for a sheet to be believed
 class Sequence:
     """The usable views' detail, in the order of their angles."""
 
-    detail: np.ndarray
+    detail: Array  # on the back end
     numbers: np.ndarray  # of those views in the scan
     layout: Images
+    backend: Backend
 
     @classmethod
-    def of(cls, radiographs: Radiographs, orbit: Orbit, planar: bool) -> Sequence:
+    def of(cls, radiographs: Radiographs, orbit: Orbit, planar: bool, backend: Backend) -> Sequence:
         images = radiographs.images
         counts = images.values.shape[1:]
         step = -(-max(counts) // _WIDEST)
         rows, cols = (max(min(step, count // PATCH_ROOM), 1) for count in counts)
-        images = images.binned((counts[0] if planar else rows, cols))
+        images = images.binned((counts[0] if planar else rows, cols), backend)
         usable = np.flatnonzero(~radiographs.bad_views)
         numbers = usable[np.argsort(orbit.azimuth[usable], kind="stable")]
         # What is fixed on the detector would hold the views where they are.
         pattern = fine_part(images.values.mean(axis=0)) if len(numbers) > 30 else 0
-        parts = [numbers[batch] for batch in batches((len(numbers), *images.values.shape[1:]))]
-        detail = [
-            band_of_detail(
-                images.values[part] - pattern, None if images.weights is None else images.weights[part], None
-            )
-            for part in parts
-        ]
-        return cls(np.concatenate(detail), numbers, images)
+        detail = backend.xp.empty((len(numbers), *images.values.shape[1:]), np.float32)
+
+        def work(piece: slice) -> None:
+            part = backend.asarray(numbers[piece], int)
+            weights = None if images.weights is None else images.weights[part]
+            detail[piece] = band_of_detail(images.values[part] - pattern, weights, None)
+
+        backend.in_pieces(work, len(numbers), len(images.rows) * len(images.cols))
+        return cls(detail, numbers, replace(images, values=None, weights=None), backend)
 
     @property
     def middle(self) -> np.ndarray:
@@ -123,14 +127,17 @@ def _correlate(sequence: Sequence, maps: np.ndarray, pairs: np.ndarray) -> tuple
     reach = [int(REACH * count) for count in shape]
     padded = [fft.next_fast_len(count + extra, True) for count, extra in zip(shape, reach, strict=True)]
     middle = sequence.middle[::-1]
-    found = []
-    for batch in batches((len(pairs), *padded)):
-        earlier = sequence.detail[pairs[batch]]
-        for image, inverse in zip(earlier, np.linalg.inv(maps[pairs[batch]])[:, ::-1, ::-1], strict=True):
-            if len(image) == 1:
-                inverse = np.diag([1, inverse[1, 1]])
+    backend, ndimage = sequence.backend, scipy_for(sequence.detail)[1]
+    offsets, likeness = np.zeros((len(pairs), 2)), np.zeros(len(pairs))
+
+    def work(piece: slice) -> None:
+        earlier, later = (sequence.detail[backend.asarray(pairs[piece] + step, int)] for step in (0, 1))
+        for number, inverse in enumerate(np.linalg.inv(maps[pairs[piece]])[:, ::-1, ::-1]):
+            inverse = inverse if shape[0] > 1 else np.diag([1, inverse[1, 1]])
             if np.abs(inverse - np.eye(2)).max() * max(shape) > 0.2:
-                image[...] = ndimage.affine_transform(image, inverse, middle - inverse @ middle, order=1)
-        found.append(correlation_peaks(earlier, sequence.detail[pairs[batch] + 1], padded, reach))
-    offsets, likeness = map(np.concatenate, zip(*found, strict=True))
+                matrix, offset = backend.asarray(inverse, float), (middle - inverse @ middle).tolist()
+                earlier[number] = ndimage.affine_transform(earlier[number], matrix, offset, order=1)
+        offsets[piece], likeness[piece] = correlation_peaks(earlier, later, padded, reach)
+
+    backend.in_pieces(work, len(pairs), padded[0] * padded[1])
     return offsets, likeness

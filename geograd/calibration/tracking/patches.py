@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from geograd.arrays import to_host
 from geograd.calibration.tracking.coarse_alignment import Chain, Sequence
 from geograd.numerics.correlation import peaks
 
@@ -31,10 +32,11 @@ class Tracks:
 
 def follow_patches(sequence: Sequence, chain: Chain) -> Tracks:
     """From the middle view to both ends, since a sheet's views are least foreshortened there."""
-    count, rows, cols = sequence.detail.shape
+    detail = to_host(sequence.detail)  # each step is small, and waits for the last
+    count, rows, cols = detail.shape
     radius = int(np.clip(min(rows, cols) / (2 * _PATCHES_ACROSS), *_RADII))
     spacing = max(radius, np.sqrt(rows * cols / _MOST_PATCHES))
-    splines = [ndimage.spline_filter(image, 2, np.float32) for image in sequence.detail]
+    splines = [ndimage.spline_filter(image, 2, np.float32) for image in detail]
     sightings: list[tuple[int, np.ndarray, np.ndarray]] = []
     parallax = [np.zeros((0, 2))]
 
@@ -45,7 +47,7 @@ def follow_patches(sequence: Sequence, chain: Chain) -> Tracks:
 
     def seed(view: int, taken: np.ndarray) -> np.ndarray:
         """The most detailed places that are clear of the edges and of those taken."""
-        power = ndimage.gaussian_filter(sequence.detail[view] ** 2, radius / 4)
+        power = ndimage.gaussian_filter(detail[view] ** 2, radius / 4)
         tops = np.argwhere(power == ndimage.maximum_filter(power, 3))
         tops = tops[np.argsort(-power[tuple(tops.T)])][:, ::-1] - sequence.middle
         chosen = taken

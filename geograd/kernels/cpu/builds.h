@@ -23,6 +23,7 @@ inline bool runs_avx2() {
     const bool saves_registers = (basic[2] >> 27 & 1) && (_xgetbv(0) & 6) == 6;
     return saves_registers && (basic[2] >> 12 & 1) && (extended[1] >> 5 & 1);  // FMA and AVX2
 #else
+    __builtin_cpu_init();  // this runs in a static initializer, which on macOS may come before the runtime's own
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 #endif
 }
@@ -38,7 +39,8 @@ inline std::vector<Build> usable_builds() {
     if (runs_avx2()) builds.push_back({"avx2", avx2::loops});
 #endif
 #ifdef GG_HAS_avx512
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+    if (runs_avx2() && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
         builds.push_back({"avx512", avx512::loops});
 #endif
     return builds;

@@ -42,7 +42,7 @@ GG_INLINE Int as_ints(__m256 a) { return _mm256_castps_si256(a); }
 GG_INLINE Mask greater(Int a, Int b) { return {as_floats(_mm256_cmpgt_epi32(a.native, b.native))}; }
 
 GG_INLINE int bits(Mask a) { return _mm256_movemask_ps(a.native); }
-GG_INLINE bool any(Mask a) { return bits(a) != 0; }
+GG_INLINE bool any_lane(Mask a) { return bits(a) != 0; }
 GG_INLINE Mask both(Mask a, Mask b) { return {_mm256_and_ps(a.native, b.native)}; }
 GG_INLINE Mask either(Mask a, Mask b) { return {_mm256_or_ps(a.native, b.native)}; }
 GG_INLINE Mask unless(Mask a, Mask b) { return {_mm256_andnot_ps(b.native, a.native)}; }

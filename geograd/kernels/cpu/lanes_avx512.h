@@ -7,7 +7,7 @@ using Half = double __attribute__((vector_size(64)));
 enum class Mask : __mmask16 {};
 
 GG_INLINE __mmask16 bits(Mask a) { return __mmask16(a); }
-GG_INLINE bool any(Mask a) { return bits(a) != 0; }
+GG_INLINE bool any_lane(Mask a) { return bits(a) != 0; }
 GG_INLINE Mask less(Real a, Real b) { return Mask(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ)); }
 GG_INLINE Mask at_most(Real a, Real b) { return Mask(_mm512_cmp_ps_mask(a, b, _CMP_LE_OQ)); }
 GG_INLINE Mask equal(Int a, Int b) { return Mask(_mm512_cmpeq_epi32_mask(__m512i(a), __m512i(b))); }

@@ -65,4 +65,4 @@ GG_INLINE int bits(Mask a) { return __builtin_ia32_movmskps(Real(a)); }
 #else
 GG_INLINE int bits(Mask a) { return (a[0] & 1) | (a[1] & 2) | (a[2] & 4) | (a[3] & 8); }
 #endif
-GG_INLINE bool any(Mask a) { return bits(a) != 0; }
+GG_INLINE bool any_lane(Mask a) { return bits(a) != 0; }

@@ -92,7 +92,7 @@ void backproject_voxel_line(
     float* volume, const Lattice& lattice, long long line, const float* matrices, const Detector& detector,
     const float* images) {
     for (int start = 0; start < lattice.size[0]; start += kLanes)
-        backproject_voxel_packet(volume, lattice, line, start, matrices, detector, images);
+        backproject_voxel_packet<1>(volume, lattice, line, start, matrices, detector, images);
 }
 
 void power_sums(const Chunk& chunk, float* sums) {
