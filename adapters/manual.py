@@ -89,7 +89,7 @@ _PARTS = {
     """,
     "calibrate_options": """
         free : str, Parameterization, or a list of them, optional
-            What may move: names from the table under Notes, and at most one `geograd.Parameterization`,
+            What may move: names from those under Notes, and at most one `geograd.Parameterization`,
             whose function returns ASTRA's `Vectors`. Free only what you suspect, since each parameter
             widens the others' errors. The default is "cor", the centre of rotation. If you do not know what
             is wrong, "auto" frees the axis and the roll, then whatever else clearly sharpens the result;
@@ -137,6 +137,9 @@ _PARTS = {
             What is amiss, if anything. Each also has a stable `code`, such as "undetermined" or "wrong-arc".
         reliable : bool
             Whether nothing speaks against the result. Warnings that only say what was left out do not count.
+        remaining_error : float or None
+            How far the object's image may still lie from its true place, in pixels: the standard errors, and any fault
+            that a warning names. None if nothing can be trusted, for detector modules, or if a file does not say.
         method : str or None
             The estimator that gave the answer: "symmetry", "conjugate rays", "autofocus", "patch tracking" or
             "joint fit". None if a file does not say.
@@ -157,6 +160,8 @@ _PARTS = {
             the calibration did not need. For a scan so large that it is binned on reading, `fdk` is sharper.
         summary(), figure(), save(path)
             The text that `print` shows, a Matplotlib report, and a JSON file for `load`.
+        apply(...)
+            Another scan's geometry, with the same corrections.
     """,
     "calibrate_raises": """
         ValueError
@@ -176,44 +181,25 @@ _PARTS = {
             did not converge, views were left out, or the projections look like raw intensities.
     """,
     "parameters": """
-        Every value is a change from the starting geometry, in its unit of length (not pixels) or in
-        radians. Directions are those of the starting geometry, view by view, and turns are right-handed:
+        These have one value for the scan: cor (the centre of rotation), detector_offset, detector_roll,
+        detector_pitch, detector_yaw, axis_tilt and source_detector_distance. These have a value for each view:
+        angle, detector_shift, source_shift, object_shift and object_rotation.
 
-        - u and v point to the next column and the next row.
-        - n is the detector's normal, pointing away from the source.
-        - a is the axis of rotation, fitted to the views. It is +z unless it lies over 2° from there.
-        - s is at right angles to the axis and the beam, on the side of higher columns, or of higher
-          rows if the axis lies along the rows.
-
-        ========================  ==========  ======  ======  ====================================================
-        Name in `free`            Shape       Unit    In 2D   A positive value
-        ========================  ==========  ======  ======  ====================================================
-        cor                       ()          length  yes     moves the axis along s
-        detector_offset           (2,)        length  u       moves the detector along u, v
-        detector_roll             ()          rad     no      turns the detector about its centre, u towards v
-        detector_pitch            ()          rad     no      turns the detector about u, through its centre
-        detector_yaw              ()          rad     yes     turns the detector about v, through its centre
-        axis_tilt                 ()          rad     no      turns the axis about s, where the central ray passes
-        source_detector_distance  ()          length  yes     moves the detector along n
-        angle                     (views,)    rad     yes     turns source and detector about a, as the angles do
-        detector_shift            (views, 2)  length  u       moves the detector along u, v
-        source_shift              (views, 3)  length  u, n    moves the source along u, v, n
-        object_shift              (views, 3)  length  x, y    moves the object along x, y, z
-        object_rotation           (views, 3)  rad     z       turns the object by this rotation vector
-        ========================  ==========  ======  ======  ====================================================
-
-        In 2D only the components listed remain, and a single one has no axis of its own. A 3D scan of one
-        or two rows shows no more: the rest is held at zero, unless `volume` is given. A parallel beam has no
-        source_shift or source_detector_distance.
-
-        A sideways lean of the axis is detector_roll. `cor` is a length at the axis, so its image moves by
-        `cor` times the magnification. object_rotation pivots on the axis, level with the volume's centre.
-        The parameters act in this order: the detector's roll, pitch and yaw; the shifts of detector and
-        source; cor; axis_tilt; angle; object_shift; object_rotation.
-
-        The object's position and orientation, and its size in a cone beam, leave no trace in the
-        projections. Of the geometries that fit alike, the one that moves least from the start is returned.
-        Where a shared and a per-view parameter do the same thing, the shared one takes the mean.
+        Every value is a change from the starting geometry, in its unit of length (not pixels) or in radians.
+        The manual's page Conventions, docs/conventions.md, draws each one and gives its shape, sign and pivot.
+    """,
+    "apply_summary": """
+        Calibrate once on a good sample, and use that for later scans on the same machine. They may have other angles,
+        and a detector that is binned, or cropped about its centre. Give each its nominal geometry, in the same unit of
+        length. Per-view values and those of a Parameterization belong to one scan, and are left out.
+    """,
+    "apply_raises": """
+        ValueError
+            If the geometry is not valid, has another kind of beam or flipped images, or the result has no shared value.
+    """,
+    "apply_warns": """
+        UserWarning
+            For values that are left out, for other distances than the calibration's, and if that is not reliable.
     """,
     "load_parameters": """
         path : path-like

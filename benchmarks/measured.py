@@ -104,6 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=SCANS)
     parser.add_argument("path", type=Path)
+    parser.add_argument("--report", type=Path, help="a file for the picture")
     args = parser.parse_args()
     stack, degrees, free, cone = SCANS[args.name](args.path)
     stack = stack.astype(np.float32)
@@ -112,6 +113,8 @@ def main():
     start = time.perf_counter()
     result = calibrate(from_stack(stack, grid.ndim), write_views(views, grid.ndim), write_grid(grid), free=free)
     print(describe(), result, f"{time.perf_counter() - start:.0f} s", sep="\n")
+    if args.report:
+        result.figure().savefig(args.report)
     if args.name == "catalyst":
         before, after = (centroid_scatter(stack, each) for each in (views, read_views(result.proj_geom)[0]))
         print(f"The centres of mass scatter by {before:.2f} pixels before, and {after:.2f} after")

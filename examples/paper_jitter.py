@@ -1,12 +1,19 @@
-"""PSNR and SSIM against jitter of the angles and the detector, in a cone beam. Needs scikit-image."""
+"""PSNR and SSIM against jitter of the angles and the detector, in a cone beam. Needs scikit-image.
+
+As in the paper, each volume is a least-squares fit of quadratic splines.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
 from paper_setup import cube, parse, show
+from scipy.sparse.linalg import lsqr
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from geograd.adapters.astra import calibrate, fdk
+from geograd import to_values
+from geograd.adapters.astra import OpTomo, calibrate
 from geograd.simulation import circular_geometry, random_ellipsoids, simulate_scan
+
+ITERATIONS = 15
 
 args = parse(__doc__, 64, 512, jitters={"type": float, "nargs": "+", "default": range(1, 10), "help": "in pixels"})
 rng = np.random.default_rng(0)
@@ -29,7 +36,9 @@ for jitter in args.jitters:
     found = scan.in_true_frame(result.proj_geom)
     print(f"{jitter:6g}  {scan.geometry_error(found):11.3f} px", end="")
     for name, geometry in (("nominal", proj_geom), ("calibrated", found), ("true geometry", scan.true_proj_geom)):
-        volume = fdk(scan.projections, geometry, vol_geom)
+        operator = OpTomo(geometry, vol_geom, basis="quadratic")
+        coefficients = lsqr(operator, scan.projections.ravel(), iter_lim=ITERATIONS)[0]
+        volume = to_values(coefficients.reshape(truth.shape), "quadratic")
         score = [
             measure(truth, volume, data_range=np.ptp(truth))
             for measure in (peak_signal_noise_ratio, structural_similarity)

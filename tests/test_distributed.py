@@ -7,12 +7,16 @@ import subprocess
 import sys
 import sysconfig
 
+import h5py
+import mrcfile
 import numpy as np
 import pytest
+import tifffile
 from grain_scans import grain_scan
 from small_scans import jitter, small_scan
 
 from geograd.adapters import astra
+from geograd.cli import main
 
 MPIEXEC = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
 pytestmark = [
@@ -121,7 +125,7 @@ def test_the_command_line(alone, tmp_path):
     np.save(tmp_path / "scan.npy", alone[0].stack)
     done = mpiexec(tmp_path, "-m", "geograd", "calibrate", "scan.npy", *FLAGS, "--effort", "0.3", "--out", "out")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("on 2 ranks") == done.stdout.count("Residual") == 1
+    assert done.stdout.count("on 2 ranks") == done.stdout.count("The image moved") == 1
     assert_same_geometry(tmp_path / "out/calibration.json", alone)
 
     spoiled = alone[0].stack.copy()
@@ -132,3 +136,65 @@ def test_the_command_line(alone, tmp_path):
     assert done.stderr.strip() == (
         "geograd: error: rank 1: scan.npy contains NaN in patches, first in view 29; see --crop and --exclude"
     )
+
+
+RECONSTRUCT = """
+import sys
+from pathlib import Path
+from unittest.mock import patch
+from mpi4py import MPI
+from geograd.cli import main
+from geograd.reconstruction.fdk import Fdk
+
+rank = MPI.COMM_WORLD.rank
+
+def attempt(out, *flags):
+    status = main(["reconstruct", "scan.npy", ".", "--no-progress", "--out", out, *flags])
+    Path(f"status-{out}-{rank}").write_text(str(status))
+
+for out in ("v.npy", "v.tif", "v.mrc", "v.h5", "slices"):
+    attempt(out, "--memory", "1e-5")
+attempt("one.npy", "--slices", "7:8")
+attempt("cgls.npy", "--method", "cgls")
+calls, volume = [], Fdk.volume
+
+def failing(*arguments):
+    calls.append(1)
+    if rank and len(calls) == 2:
+        raise OSError("the disk is gone")
+    return volume(*arguments)
+
+with patch.object(Fdk, "volume", failing):
+    attempt("failed.npy", "--memory", "1e-5")
+"""
+
+
+@pytest.fixture(scope="module")
+def volumes(tmp_path_factory, alone):
+    folder = tmp_path_factory.mktemp("volumes")
+    np.save(folder / "scan.npy", alone[0].stack)
+    alone[1].save(folder / "calibration.json")
+    done = mpiexec(folder, "-c", RECONSTRUCT)
+    assert done.returncode == 0, done.stderr
+    return folder, done
+
+
+def test_two_ranks_share_one_volume_in_any_format(volumes):
+    folder, done = volumes
+    assert main(["reconstruct", str(folder / "scan.npy"), str(folder), "--out", str(folder / "alone.npy")]) == 0
+    whole = np.load(folder / "alone.npy")
+    with h5py.File(folder / "v.h5") as file:
+        found = [np.load(folder / "v.npy"), tifffile.imread(folder / "v.tif"), file["volume"][:]]
+    found += [mrcfile.read(folder / "v.mrc"), tifffile.imread(sorted(folder.glob("slices/*")))]
+    for volume in found:
+        np.testing.assert_allclose(volume, whole, atol=1e-4 * whole.max())
+    np.testing.assert_allclose(np.load(folder / "one.npy"), whole[7:8], atol=1e-4 * whole.max())
+    assert done.stdout.count("Wrote") == done.stdout.count("from 2 ranks") == 6
+
+
+@pytest.mark.parametrize(("out", "message"), [("failed", "rank 1: the disk is gone"), ("cgls", "without mpiexec")])
+def test_a_run_that_fails_on_any_rank_leaves_no_volume(volumes, out, message):
+    folder, done = volumes
+    assert [(folder / f"status-{out}.npy-{rank}").read_text() for rank in (0, 1)] == ["1", "1"]
+    assert done.stderr.count(message) == 1
+    assert not [path for path in folder.iterdir() if path.name.lstrip(".").startswith(out)]

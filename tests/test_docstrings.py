@@ -84,14 +84,19 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("adapter", [astra, tigre])
-def test_calibrate_lists_every_parameter_with_its_shape_and_unit(adapter):
+def test_calibrate_names_every_parameter(adapter):
+    assert set(KINDS) <= set(re.findall(r"\w+", adapter.calibrate.__doc__))
+
+
+def test_the_conventions_list_every_parameter_with_its_shape_and_unit():
+    page = (Path(__file__).parents[1] / "docs/conventions.md").read_text("utf-8")
     for name, kind in KINDS.items():
-        row = re.search(rf"^{name}  +(\(.*?\)) +(\w+) +(\w+)", adapter.calibrate.__doc__, re.M)
+        row = re.search(rf"^\| `{name}` \| (\(.*?\)) \| (\w+) \|.*\| (.*) \|$", page, re.M)
         assert row, name
         assert ("views" in row[1]) == kind.per_view
         assert len(kind.components) == int(re.search(r"\d|$", row[1])[0] or 1)
         assert row[2] == ("rad" if kind.is_angle else "length")
-        assert (row[3] != "no") == bool(kind.in_plane)
+        assert (row[3] != "refused") == bool(kind.in_plane)
 
 
 def test_the_table_of_public_names_is_whole():

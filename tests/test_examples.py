@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from pace import slow_except
 
+from geograd.cli import main
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -100,15 +102,54 @@ def test_the_code_in_the_docs(page):
         assert names["result"].values["cor"] == pytest.approx(2.5, abs=0.02)
 
 
+def assert_prints(printed, shown):
+    """The same words, and nearly the same numbers."""
+    number = r"-?\d+\.?\d*"
+    assert re.sub(number, "#", printed).split() == re.sub(number, "#", shown).split()
+    found, given = (list(map(float, re.findall(number, text))) for text in (printed, shown))
+    assert found == pytest.approx(given, rel=0.15, abs=0.05)
+
+
 @pytest.mark.usefixtures("run")
 @pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 @pytest.mark.parametrize("toolbox", ["astra", "tigre"])
 @pytest.mark.slow
-def test_a_tutorial_sharpens_its_volume(toolbox):
+def test_a_tutorial_prints_what_it_shows_and_sharpens_its_volume(toolbox, capsys):
     if toolbox == "astra":
         pytest.importorskip("astra")
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / f"docs/tutorial-{toolbox}.md").read_text("utf-8"), re.S):
-        exec(block, names)
+    page = (ROOT / f"docs/tutorial-{toolbox}.md").read_text("utf-8")
+    for kind, block in re.findall(r"```(python|text)\n(.*?)```", page, re.S):
+        if kind == "python":
+            exec(block, names)
+        else:
+            assert_prints(capsys.readouterr().out, block)
     before, after = (names[name].astype(float) for name in ("before", "after"))
     assert (after**2).sum() > 1.03 * (before**2).sum()
+
+
+@pytest.mark.slow
+def test_the_command_lines_tutorial_prints_what_it_shows(run, capsys):
+    page = (ROOT / "docs/tutorial-folder.md").read_text("utf-8")
+    for line, shown in re.findall(r"```console\n\$ (.*?)\n(.*?)```", page, re.S):
+        program, *arguments = line.split()
+        if program == "python":
+            run(Path(arguments[0]).name, *arguments[1:])
+        else:
+            assert main(arguments) == 0
+            assert_prints(capsys.readouterr().out, shown)
+    assert Path("impeller.tif").exists()
+
+
+@pytest.mark.slow
+def test_each_remedy_of_the_guide_mends_its_symptom(run):
+    guide = (ROOT / "docs/symptoms.md").read_text("utf-8")
+    printed = run("symptoms.py")
+    pictures = sorted(re.findall(r"images/(symptom-.*?png)", guide))
+    assert sorted(path.name for path in Path().glob("*.png")) == pictures
+    assert printed.count("Reliable. ") == len(pictures)
+    assert printed.count("The image moved by 0 pixels") == 2  # rings and cupping
+    script = (ROOT / "examples/symptoms.py").read_text("utf-8")
+    assert all(
+        f"{options})" in script for options in re.findall(r"vol_geom, (free=.*)\)", guide) if "auto" not in options
+    )

@@ -4,6 +4,7 @@ from geograd.adapters.astra.calibration import Calibration, calibrate, load
 from geograd.adapters.astra.handoff import prepare_fdk, shift_projections
 from geograd.adapters.astra.linear_operator import OpTomo
 from geograd.adapters.astra.projection import backproject, fdk, geometry_gradient, project, to_rays
+from geograd.adapters.astra.projection_matrices import from_matrices, to_matrices
 
 __all__ = [
     "Calibration",
@@ -11,11 +12,13 @@ __all__ = [
     "backproject",
     "calibrate",
     "fdk",
+    "from_matrices",
     "geometry_gradient",
     "load",
     "prepare_fdk",
     "project",
     "shift_projections",
+    "to_matrices",
     "to_rays",
 ]
 

@@ -9,13 +9,22 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from geograd.adapters.astra.conventions import AstraDict, Setup, to_stack, vector_reader, write_grid, write_views
+from geograd.adapters.astra.conventions import (
+    AstraDict,
+    Setup,
+    read_views,
+    to_stack,
+    vector_reader,
+    write_grid,
+    write_views,
+)
 from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, Placement
 from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
 from geograd.lazy import real_or_lazy_array
 from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
+from geograd.results.reuse import corrected
 from geograd.results.storage import read_record
 
 
@@ -47,6 +56,8 @@ class Calibration(ScanResult):
     True
     >>> result.residual_after < result.residual_before, result.loss_history.ndim
     (True, 1)
+    >>> result.apply(circular_geometry(90, 1, 32)[0])["Vectors"].shape
+    (90, 6)
     >>> result.figure().savefig("report.png")
     >>> result.save("calibration.json")
     """
@@ -62,6 +73,33 @@ class Calibration(ScanResult):
     def vol_geom(self) -> dict[str, Any]:
         """The volume geometry that was given, with its window written out."""
         return write_grid(self._record.grid)
+
+    @with_shared_text
+    def apply(self, proj_geom: AstraDict) -> dict[str, Any]:
+        """Put the shared corrections on the geometry of another scan.
+
+        $apply_summary
+
+        Parameters
+        ----------
+        proj_geom : dict
+            That scan's nominal geometry. It is not changed.
+
+        Returns
+        -------
+        dict
+            The corrected geometry, of the ``*_vec`` type.
+
+        Raises
+        ------
+        $apply_raises
+
+        Warns
+        -----
+        $apply_warns
+        """
+        views, ndim = read_views(proj_geom)
+        return write_views(corrected(self._record, views, ndim, "proj_geom", stacklevel=2), ndim)
 
     @cached_property
     def volume(self) -> Array:

@@ -22,6 +22,7 @@ from geograd.geometry import Orbit, Views
 from geograd.geometry.misalignments import KINDS, misalign
 from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
+from geograd.results.reuse import corrected
 from geograd.results.storage import read_record
 
 _TRIAL_VALUE = 0.4  # a length or an angle, far enough above rounding to show what a parameter does to the views
@@ -53,6 +54,7 @@ class Calibration(ScanResult):
     True
     >>> result.residual_after < result.residual_before, result.loss_history.ndim
     (True, 1)
+    >>> next_geo, next_angles = result.apply(geo, angles[::2])
     >>> figure = result.figure()
     >>> result.save("calibration.json")
     """
@@ -69,6 +71,32 @@ class Calibration(ScanResult):
     def angles(self) -> np.ndarray:
         """The calibrated angles, which go with `geo`."""
         return self._expressed()[1]
+
+    @with_shared_text
+    def apply(self, geo: Any, angles: ArrayLike) -> tuple[Any, np.ndarray]:
+        """Put the shared corrections on the geometry of another scan.
+
+        $apply_summary
+
+        Parameters
+        ----------
+        $tigre_geometry
+
+        Returns
+        -------
+        $tigre_result
+
+        Raises
+        ------
+        $apply_raises
+            Also if TIGRE cannot express the result.
+
+        Warns
+        -----
+        $apply_warns
+        """
+        fields, views = read_scan(geo, angles, measured=True)
+        return _write(corrected(self._record, views, 3, "geo", stacklevel=2), fields, geo)
 
     def _expressed(self) -> tuple[Any, np.ndarray]:
         if isinstance(self._written, str):

@@ -16,21 +16,11 @@ from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS
 from geograd.geometry.orbit import unit
 from geograd.projector.splines import degree_of
+from geograd.results.remedies import IN_PYTHON
 
 Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
 Smooth: TypeAlias = float | Mapping[str, float] | None
 
-
-_PYTHON_REMEDIES = {
-    "degrees": "Convert the angles with np.radians.",
-    "arc": "Make the angles span {arc:.0f}°.",
-    "reversed": "Negate the angles and calibrate again.",
-    "feed": "Negate the helix's pitch.",
-    "sideways": "Transpose each image in `projections`, and exchange the geometry's rows and columns.",
-    "swapped": "Swap the view and {axis} axes of `projections`.",
-    "raw": "Divide them by the flat field and take -log first.",
-    "free": 'Add "{name}" to `free`.',
-}
 _FEWEST_VIEWS = 3  # any two views are consistent with some object
 _FEWEST_PIXELS = 8  # across the detector, which the coarsest level needs
 
@@ -71,7 +61,7 @@ class Request:
         volume: Array | None = None,
         basis: str | None = None,
         effort: float,
-        remedies: Mapping[str, str] = _PYTHON_REMEDIES,
+        remedies: Mapping[str, str] = IN_PYTHON,
     ) -> Request:
         """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
         entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)

@@ -18,8 +18,8 @@ from geograd.cli import launcher
 # Each is a module with `add_arguments` and `run`. Only the one that is asked for is imported.
 _COMMANDS = {
     "calibrate": "Calibrate a scan, and write its geometry and a report.",
-    "reconstruct": "Reconstruct a scan by FDK, with a saved calibration.",
-    "export": "Convert a saved calibration for IMOD, RTK or ASTRA.",
+    "reconstruct": "Reconstruct a scan by FDK or least squares, with a saved calibration.",
+    "export": "Convert a saved calibration for IMOD, RTK or ASTRA, or into projection matrices.",
     "demo": "Simulate a misaligned scan, calibrate it, and save a picture.",
     "check": "Check this machine: run every kernel and a small calibration on the GPU against the CPU.",
 }

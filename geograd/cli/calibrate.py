@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -19,24 +20,18 @@ from geograd.distributed import Ranks
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry
 from geograd.files.stored import warn
-from geograd.geometry import Orbit
+from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS
+from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
+from geograd.results.remedies import ON_THE_COMMAND_LINE
 from geograd.results.report import draw_report
-from geograd.results.storage import write_record
+from geograd.results.reuse import carried_over, corrected, on_top_of
+from geograd.results.storage import read_record, write_record
 
 _UNRELIABLE = 3  # an error is 1, and a wrong flag 2
+_NOTHING = "none"  # for --free
 _FILES = ("calibration.json", "vectors.txt", "report.png")
-_REMEDIES = {
-    "degrees": "Add --angle-unit deg.",
-    "arc": "Give --arc {arc:.0f}, or correct the angles.",
-    "reversed": "Add --reverse, or remove it, and calibrate again.",
-    "feed": "Add --reverse-feed or remove it; or negate the climb in --vectors.",
-    "sideways": "Add --horizontal-axis, or remove it.",
-    "swapped": "Exchange view and {axis} in --axes.",
-    "raw": "Give --data intensities.",
-    "free": "Add {name} to --free.",
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--free", default="cor", metavar="NAMES", help=f"with commas, from {', '.join(KINDS)}; or auto; default: cor"
     )
+    flags.add_earlier_calibration(parser)
     parser.add_argument(
         "--smooth",
         type=flags.positive,
@@ -71,23 +67,32 @@ def run(options: argparse.Namespace) -> int:
     scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
     given = ranks.run(lambda: flags.overrides(options))
 
+    def announce(nominal: Nominal, free: str) -> None:
+        if ranks.rank == 0:
+            flags.claim(paths, options.overwrite)
+            _describe(scan, nominal, options.earlier, free + f", on {ranks.size} ranks" * (ranks.size > 1))
+
     def calibrate(given: Overrides) -> ScanRecord:
         nominal = ranks.run(lambda: nominal_geometry(scan, given))
+        start = ranks.run(lambda: _start(options, scan, nominal))
 
         def prepare() -> Request:
-            request = _request(options, scan, nominal)
-            if ranks.rank == 0:
-                flags.claim(paths, options.overwrite)
-                _describe(scan, nominal, request, ranks.size)
+            request = _request(options, scan, nominal.views if start is None else start.views, nominal.grid)
+            announce(nominal, "auto" if request.is_automatic else ", ".join(request.names))
             return request
 
-        record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
+        if start is not None and options.free == _NOTHING:
+            ranks.run(lambda: announce(nominal, "nothing"))
+            record = replace(start, imaging=ranks.run(lambda: None if ranks.rank else Imaging.of_stack(scan)))
+        else:
+            record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
+            record = record if start is None else on_top_of(start, record)
         return replace(record, name=_legible(Path(scan.name).resolve().name), metres=nominal.metres)
 
     record = calibrate(given)
     # Headers do not say for certain which way the scanner turns, or a helix climbs.
     instrument = scan.stored.instrument
-    codes = [] if given.vectors else [warning.code for warning in record.warnings]
+    codes = [] if given.whole or options.free == _NOTHING else [warning.code for warning in record.warnings]
     turns_back = "reversed-rotation" in codes and instrument.sod is not None and not given.reverse
     climbs_back = "reversed-feed" in codes and instrument.climb is not None and not given.reverse_feed
     if turns_back or climbs_back:
@@ -107,28 +112,41 @@ def _legible(name: str) -> str:
         return os.fsencode(name).decode("cp1252", "replace")
 
 
-def _request(options: argparse.Namespace, scan: Scan, nominal: Nominal) -> Request:
+def _start(options: argparse.Namespace, scan: Scan, nominal: Nominal) -> ScanRecord | None:
+    """What --from carries over."""
+    if options.earlier is None:
+        if options.free == _NOTHING:
+            raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
+        return None
+    earlier = read_record(options.earlier)
+    if earlier.metres and nominal.metres and not math.isclose(earlier.metres, nominal.metres):
+        units = f"{earlier.metres:g} m, and {scan.name} one of {nominal.metres:g} m"
+        raise ValueError(f"{options.earlier} has a unit of length of {units}; give the same --unit for both")
+    views = corrected(earlier, nominal.views, nominal.grid.ndim, scan.name, stacklevel=1)
+    return carried_over(earlier, nominal.views, views, nominal.grid)
+
+
+def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) -> Request:
     return Request.check(
         scan,
-        nominal.views,
-        nominal.grid,
-        vector_reader(len(nominal.views), nominal.grid.ndim),
+        views,
+        grid,
+        vector_reader(len(views), grid.ndim),
         free=options.free.replace(",", " ").split(),
         smooth=options.smooth,
         effort=options.effort,
-        remedies=_REMEDIES,
+        remedies=ON_THE_COMMAND_LINE,
     )
 
 
-def _describe(scan: Scan, nominal: Nominal, request: Request, ranks: int) -> None:
+def _describe(scan: Scan, nominal: Nominal, earlier: Path | None, free: str) -> None:
     flags.describe(scan)
     print(f"Geometry  {nominal.description}")
     if not scan.is_sinogram:
         print(f"Images    {nominal.orientation}")
-    print(
-        f"Free      {'auto' if request.is_automatic else ', '.join(request.names)}"
-        + f", on {ranks} ranks" * (ranks > 1)
-    )
+    if earlier is not None:
+        print(f"From      {earlier}")
+    print(f"Free      {free}")
 
 
 def _write(record: ScanRecord, scan: Scan, paths: list[Path]) -> None:

@@ -1,4 +1,4 @@
-"""Convert a saved calibration for IMOD, RTK or ASTRA."""
+"""Convert a saved calibration for IMOD, RTK or ASTRA, or into projection matrices."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from geograd.files.outputs.imod import imod_alignment
 from geograd.files.stored import warn
 from geograd.files.vendors.rtk import rtk_text
 from geograd.geometry import Views
+from geograd.geometry.matrices import matrices_of
 from geograd.results.record import ScanRecord
 from geograd.results.storage import read_document, read_record
 
@@ -29,6 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".xf for IMOD, which gets a .tlt too; .xml for RTK; .txt for ASTRA's vectors",
     )
+    parser.add_argument(
+        "--matrices", action="store_true", help="write 3 x 4 projection matrices to a .txt, one per line, or a .npy"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier files")
 
 
@@ -37,7 +41,14 @@ def run(options: argparse.Namespace) -> None:
     record = read_record(options.calibration)
     views, corner = _of_stored_images(record, options.calibration)
     suffix = out.suffix.lower()
-    if suffix in (".xf", ".tlt"):
+    texts: dict[Path, str | np.ndarray]
+    if options.matrices or suffix == ".npy":
+        if suffix not in (".txt", ".npy"):
+            raise ValueError(f"--matrices go to a .txt or a .npy, not {out.name!r}")
+        matrices = matrices_of(views)
+        texts = {out: matrices if suffix == ".npy" else _lines(matrices.reshape(-1, 12))}
+        note = f"as matrices from (x, y, z, 1) to (column, row, 1), for columns {views.pitch[0, 0]:.9g} apart"
+    elif suffix in (".xf", ".tlt"):
         transforms, tilts = imod_alignment(
             views.with_detector(v=-views.v) if _is_inverted(record, options.calibration) else views
         )
@@ -53,19 +64,24 @@ def run(options: argparse.Namespace) -> None:
         note = f"for projections with the spacing {spacing} and the origin {origin}"
     elif suffix == ".txt":
         proj_geom = write_views(views, record.grid.ndim)
-        texts = {out: "\n".join(" ".join(map(repr, row)) for row in proj_geom["Vectors"].tolist())}
+        texts = {out: _lines(proj_geom["Vectors"])}
         note = f"as ASTRA's {proj_geom['type']}"
     else:
-        raise ValueError(f"--out must end in .xf, .xml or .txt, not {out.name!r}")
+        raise ValueError(f"--out must end in .xf, .xml or .txt, or for matrices in .npy, not {out.name!r}")
     flags.claim(list(texts), options.overwrite)
     with ExitStack() as files:
         for path, text in texts.items():
-            files.enter_context(replacing(path)).write_text(text + "\n", "ascii")
+            with files.enter_context(replacing(path)).open("wb") as file:
+                file.write(f"{text}\n".encode("ascii")) if isinstance(text, str) else np.save(file, text)
     print(f"Wrote {' and '.join(map(str, texts))}, {note}")
     if record.left_out:
         warn(f"the calibration rejected these views, counted from 0: {', '.join(map(str, record.left_out))}")
     if not record.reliable:
         warn(f"{options.calibration} is not reliable; see its warnings")
+
+
+def _lines(numbers: np.ndarray) -> str:
+    return "\n".join(" ".join(map(repr, row)) for row in numbers.tolist())
 
 
 def _is_inverted(record: ScanRecord, path: Path) -> bool:

@@ -36,8 +36,8 @@ def add_scan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scan",
         metavar="SCAN",
-        help="a scanner's header (.xtekct, .log, .pca, .txrm, RTK's .xml) or its folder; a TIFF, .npy, .npz, MRC, HDF5 "
-        "or MetaImage file; or a folder or quoted pattern of TIFF or PNG images",
+        help="a scanner's header (.xtekct, .log, .pca, .txrm, RTK's .xml) or its folder; a TIFF, .npy, .npz, .mat, "
+        "MRC, HDF5, MetaImage, DICOM or raw file; or a folder or quoted pattern of TIFF, PNG, JPEG, DICOM or raw files",
     )
     group = parser.add_argument_group("reading the scan")
     group.add_argument("--data", choices=DATA, help="default: judged from the images")
@@ -50,7 +50,14 @@ def add_scan(parser: argparse.ArgumentParser) -> None:
         "--horizontal-axis", action="store_true", default=None, help="the object turns about a row of the images"
     )
     group.add_argument("--axes", metavar="ORDER", help="of the stored array; default: view,row,column, or view,column")
-    group.add_argument("--dataset", metavar="NAME", help="the array to use in an .npz or HDF5 file")
+    group.add_argument("--dataset", metavar="NAME", help="the array to use in an .npz, .mat or HDF5 file")
+    group.add_argument("--shape", metavar="ROWS,COLUMNS", help="of the images in raw binary files")
+    group.add_argument(
+        "--dtype", metavar="TYPE", help="of their numbers, such as uint16 or float32; '>u2' is big-endian"
+    )
+    group.add_argument(
+        "--header-bytes", type=int, metavar="N", help="to skip at the start of each raw file; default: 0"
+    )
     group.add_argument("--crop", metavar="ROWS,COLUMNS", help="the part of each image to use, as in 10:500,20:-20")
     group.add_argument("--views", metavar="START:STOP", help="the images that are the scan's views; default: all")
     group.add_argument("--exclude", metavar="VIEWS", help="views to leave out, from 0, as in 7,120:124")
@@ -60,6 +67,11 @@ def add_calibration(parser: argparse.ArgumentParser, more: str = "") -> None:
     parser.add_argument(
         "calibration", type=_document, metavar="CALIBRATION", help=f"calibration.json or its folder{more}"
     )
+
+
+def add_earlier_calibration(parser: argparse.ArgumentParser) -> None:
+    text = "start from the shared values of an earlier calibration; with --free none, take them as they are"
+    parser.add_argument("--from", dest="earlier", type=_document, metavar="CALIBRATION", help=text)
 
 
 def add_geometry(parser: argparse.ArgumentParser) -> None:
@@ -81,6 +93,7 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     )
     source.add_argument("--angles", type=Path, metavar="FILE", help="one angle per view; default: the scan's own")
     source.add_argument("--vectors", type=Path, metavar="FILE", help="ASTRA's vectors, one view per line, or RTK's XML")
+    source.add_argument("--matrices", type=Path, metavar="FILE", help="3 x 4 projection matrices, as text or .npy")
     group.add_argument("--endpoint", action="store_true", help="the last view is at the end of --arc")
     group.add_argument("--reverse", action="store_true", help="the rotation runs the other way: negate the angles")
     group.add_argument("--reverse-feed", action="store_true", help="a NeXus helix's sample moves the other way")

@@ -1,29 +1,40 @@
-"""Reconstruct a scan by FDK, with a saved calibration."""
+"""Reconstruct a scan by FDK or least squares, with a saved calibration."""
 
 from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from geograd.arrays import to_host
-from geograd.backends import choose_backend
-from geograd.cli import flags
+from geograd.backends import Backend, on_device
+from geograd.cli import flags, launcher
+from geograd.distributed import Ranks
 from geograd.files.corrections.inspection import blank_views
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.selection import Selection
 from geograd.files.options import ranges
-from geograd.files.outputs.volumes import Volume, writer_for
+from geograd.files.outputs.volumes import Volume, require_disk, writer_for
 from geograd.geometry import Grid, Orbit
 from geograd.progress import Progress
+from geograd.projector.splines import BASES, degree_of
 from geograd.reconstruction.fdk import WINDOWS, Fdk
+from geograd.reconstruction.least_squares import LeastSquares
+from geograd.reconstruction.slabs import SlabWorker, part_of, slices_of
 from geograd.reconstruction.weights import warn_unless_circular
+from geograd.results.record import ScanRecord
 from geograd.results.storage import read_record
 
 _FEWEST_PIXELS = 4  # that binning must leave across the detector
+# Each method's own flags, with their defaults.
+_METHODS = {
+    "fdk": {"memory": 0.5, "filter": "ram-lak", "no_extend": False},
+    "cgls": {"iterations": 30, "basis": "linear"},
+}
+Save = Callable[[Iterable[np.ndarray]], None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,21 +50,76 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--slices", metavar="START:STOP", help="of the whole volume, before binning; default: all")
     parser.add_argument("--region", metavar="Y,X", help="the part of each slice, as in 100:400,250:750")
     parser.add_argument("--bin", type=int, default=1, metavar="N", help="make pixels and voxels N times as large")
-    parser.add_argument(
-        "--memory",
-        type=flags.positive,
-        default=0.5,
-        metavar="GIB",
-        help="for each slab of slices; more is faster; default: 0.5",
-    )
-    parser.add_argument("--filter", choices=list(WINDOWS), default="ram-lak", help="default: ram-lak")
-    parser.add_argument("--no-extend", action="store_true", help="do not continue rows that end inside the object")
+    text = "cgls is least squares, for a helix, laminography or a tilt series; default: fdk"
+    parser.add_argument("--method", choices=list(_METHODS), default="fdk", help=text)
     flags.add_running(parser)
+    group = parser.add_argument_group("--method fdk")
+    text = "for each slab of slices; more is faster; default: 0.5"
+    group.add_argument("--memory", type=flags.positive, metavar="GIB", help=text)
+    group.add_argument("--filter", choices=list(WINDOWS), help="default: ram-lak")
+    text = "do not continue rows that end inside the object"
+    group.add_argument("--no-extend", action="store_true", default=None, help=text)
+    group = parser.add_argument_group("--method cgls")
+    group.add_argument(
+        "--iterations", type=int, metavar="N", help="more give finer detail, and more noise; default: 30"
+    )
+    group.add_argument("--basis", choices=BASES, help="of the volume; default: linear")
 
 
 def run(options: argparse.Namespace) -> None:
-    write = writer_for(options.out)
-    record = read_record(options.calibration)
+    ranks = Ranks(launcher.communicator())
+    _settle_method(options, ranks)
+    write = ranks.run(lambda: None if ranks.rank else writer_for(options.out))
+    record = ranks.run(lambda: read_record(options.calibration))
+    grid = ranks.run(lambda: _wanted(record, options))
+    selection = ranks.run(lambda: _select(record, grid, options, is_speaker=ranks.rank == 0))
+
+    def save(slices: Iterable[np.ndarray]) -> None:
+        assert write is not None
+        # ASTRA's images have y falling with the row.
+        write(
+            Volume(grid.shape, grid.spacing, record.metres, (each[::-1] if grid.ndim == 2 else each for each in slices))
+        )
+
+    if options.method == "cgls":
+        on_device(lambda backend: _by_least_squares(selection, grid, options, backend, save), options.device)
+    else:
+        _by_fdk(selection, grid, record.grid.centre_in_space, options, ranks, save)
+    if ranks.rank == 0:
+        size = f"{grid.spacing[0]:.6g}"
+        size += "" if record.metres is None else f" ({grid.spacing[0] * record.metres * 1e6:.6g} µm)"
+        text = f"{' x '.join(map(str, grid.shape))} voxels of {size}, in attenuation per unit length"
+        print(f"Wrote {options.out}: {text}" + f", from {ranks.size} ranks" * (ranks.size > 1))
+
+
+def _settle_method(options: argparse.Namespace, ranks: Ranks) -> None:
+    """Fills in the defaults of its flags."""
+    for method, defaults in _METHODS.items():
+        for name, default in defaults.items():
+            if getattr(options, name) is None:
+                setattr(options, name, default)
+            elif method != options.method:
+                raise ValueError(f"--{name.replace('_', '-')} is for --method {method}")
+    if options.iterations < 1:
+        raise ValueError(f"--iterations must be 1 or more, not {options.iterations}")
+    if options.method == "cgls" and ranks.size > 1:
+        raise ValueError("--method cgls cannot be shared among ranks; start it without mpiexec")
+
+
+def _wanted(record: ScanRecord, options: argparse.Namespace) -> Grid:
+    whole, views = record.grid, record.views
+    if not 1 <= options.bin <= max(min(views.cols // _FEWEST_PIXELS, views.rows if views.rows > 1 else math.inf), 1):
+        raise ValueError(f"--bin must be 1 or more, and leave some of the {views.rows} x {views.cols} pixels")
+    if whole.ndim == 2 and options.slices is not None:
+        raise ValueError("--slices is for a volume, but this scan is of one slice")
+    box = ranges("--slices", options.slices, whole.shape[:-2]) + ranges("--region", options.region, whole.shape[-2:])
+    if whole.ndim == 2:
+        box[0] = range(whole.shape[0] - box[0].stop, whole.shape[0] - box[0].start)
+    return part_of(whole, box, options.bin)
+
+
+def _select(record: ScanRecord, grid: Grid, options: argparse.Namespace, is_speaker: bool) -> Selection:
+    """Opens the scan, and makes sure that the volume can be written."""
     scan = Scan(options.scan, flags.reading(options, flags.saved_reading(options.calibration)))
     views = record.views
     if scan.shape != views.shape:
@@ -62,57 +128,41 @@ def run(options: argparse.Namespace) -> None:
         )
     if options.out.resolve() in (Path(scan.name).resolve(), Path(options.scan).resolve()):
         raise ValueError("--out is the scan itself")
-    if not 1 <= options.bin <= max(min(views.cols // _FEWEST_PIXELS, views.rows if views.rows > 1 else math.inf), 1):
-        raise ValueError(f"--bin must be 1 or more, and leave some of the {views.rows} x {views.cols} pixels")
-    grid = _wanted(record.grid, options)
-    flags.claim([options.out], options.overwrite)
-    flags.describe(scan)
+    if is_speaker:
+        flags.claim([options.out], options.overwrite)
+        require_disk(options.out, grid.shape)
+        flags.describe(scan)
     # A calibration sees only the views that it needs, so the others are screened here.
     is_kept = ~(scan.excluded | np.isin(np.arange(len(views)), record.left_out) | blank_views(scan.raw))
-    if not is_kept.all():
+    if is_speaker and not is_kept.all():
         print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded, are blank or were rejected")
-    selection = Selection(scan, views, is_kept, options.bin)
-    warn_unless_circular(selection.views, Orbit.of(selection.views))
-    backend = choose_backend(options.device)
-    with backend.activate(), Progress("Reconstructing", options.progress) as bar:
-        fdk = Fdk(
-            selection, selection.views, record.grid.centre_in_space, options.filter, not options.no_extend, backend
-        )
-        memory = min(options.memory * 2**30, backend.free_memory() / 2)
-        write(Volume(grid.shape, grid.spacing, record.metres, _slices(fdk, grid, memory, bar)))
-    size = f"{grid.spacing[0]:.6g}" + (
-        "" if record.metres is None else f" ({grid.spacing[0] * record.metres * 1e6:.6g} µm)"
-    )
-    print(f"Wrote {options.out}: {' x '.join(map(str, grid.shape))} voxels of {size}, in attenuation per unit length")
+    return Selection(scan, views, is_kept, options.bin)
 
 
-def _wanted(whole: Grid, options: argparse.Namespace) -> Grid:
-    if whole.ndim == 2 and options.slices is not None:
-        raise ValueError("--slices is for a volume, but this scan is of one slice")
-    box = ranges("--slices", options.slices, whole.shape[:-2]) + ranges("--region", options.region, whole.shape[-2:])
-    if whole.ndim == 2:  # ASTRA's images have y falling with the row
-        box[0] = range(whole.shape[0] - box[0].stop, whole.shape[0] - box[0].start)
-    return _part(whole, box, options.bin)
+def _by_fdk(
+    selection: Selection, grid: Grid, near: np.ndarray, options: argparse.Namespace, ranks: Ranks, save: Save
+) -> None:
+    if ranks.rank == 0:
+        warn_unless_circular(selection.views, Orbit.of(selection.views))
+    backend = ranks.backend(options.device)
+    with ExitStack() as stack, Progress("Reconstructing", options.progress and ranks.rank == 0) as bar:
+        ranks.run(lambda: stack.enter_context(backend.activate()))
+        fdk = ranks.run(lambda: Fdk(selection, selection.views, near, options.filter, not options.no_extend, backend))
+        # The ranks may all be on one machine, or one GPU.
+        memory = min(options.memory * 2**30, min(ranks.allgather(backend.free_memory())) / (2 * ranks.size))
+        ranks.run_on_root(lambda pool: save(slices_of(grid, pool, memory, bar.part(0, 1))), SlabWorker(fdk))
 
 
-def _part(grid: Grid, box: list[range], binning: int = 1) -> Grid:
-    """Those voxels, in array order, in blocks of `binning` along each side that is as long."""
-    steps = np.array([min(binning, len(side)) for side in box])
-    counts = np.array([len(side) for side in box]) // steps
-    middle = [side.start for side in box] + (counts * steps - grid.shape) / 2
-    return Grid(counts, steps[::-1] * grid.spacing, grid.centre + middle[::-1] * grid.spacing)
-
-
-def _slices(fdk: Fdk, grid: Grid, memory: float, bar: Progress) -> Iterator[np.ndarray]:
-    if grid.ndim == 2:
-        yield to_host(fdk.volume(grid, bar.part(0, 1)))[::-1]
-        return
-    count, rows, cols = grid.shape
-    slabs = min(math.ceil(4 * math.prod(grid.shape) / memory), count)
-    for slab in range(slabs):
-        levels = range(count * slab // slabs, count * (slab + 1) // slabs)
-        volume = fdk.volume(_part(grid, [levels, range(rows), range(cols)]), bar.part(slab / slabs, (slab + 1) / slabs))
-        # Copies, so that nothing keeps this slab while the next is made.
-        for level in range(len(levels)):
-            yield to_host(volume[level]).copy()
-        del volume
+def _by_least_squares(
+    selection: Selection, grid: Grid, options: argparse.Namespace, backend: Backend, save: Save
+) -> None:
+    try:
+        problem = LeastSquares(selection, selection.views, grid, degree_of(options.basis), backend)
+    except MemoryError as error:
+        raise MemoryError(f"{error}; raise --bin") from None
+    size = " x ".join(map(str, problem.grid.shape))
+    print(f"Method    {options.iterations} iterations of CGLS, on {size} voxels that hold all that the rays cross")
+    with Progress("Reconstructing", options.progress) as bar:
+        values, misfit = problem.solve(options.iterations, bar.part(0, 1))
+    print(f"Misfit    {misfit:.2%} of the projections")
+    save(values.reshape(-1, *grid.shape[-2:]))

@@ -13,9 +13,10 @@ from geograd.arrays import finite_host, positive_number
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.instrument import METRES, Instrument
 from geograd.files.stored import warn
-from geograd.files.text.angles import beam_of, read_angles, read_vectors, to_radians
+from geograd.files.text.angles import beam_of, read_angles, read_matrices, read_vectors, to_radians
 from geograd.files.vendors.rtk import read_rtk
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.matrices import views_of
 from geograd.geometry.misalignments import misalign
 from geograd.geometry.orbit import dot, unit
 
@@ -41,6 +42,7 @@ class Overrides:
     reverse: bool = False
     reverse_feed: bool = False
     vectors: Path | None = None
+    matrices: Path | None = None
     beam: str | None = None
     flip: str | None = None
     tilt_axis: float | None = None
@@ -60,8 +62,13 @@ class Overrides:
             finite_host(name, getattr(self, name) or 0)
         if self.endpoint and self.arc is None:
             raise ValueError("--endpoint goes with --arc")
-        if sum(source is not None for source in (self.arc, self.angles, self.vectors)) > 1:
-            raise ValueError("give only one of --arc, --angles and --vectors")
+        if sum(source is not None for source in (self.arc, self.angles, self.vectors, self.matrices)) > 1:
+            raise ValueError("give only one of --arc, --angles, --vectors and --matrices")
+
+    @property
+    def whole(self) -> Path | None:
+        """The file that has the whole geometry."""
+        return self.vectors or self.matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,7 @@ class Nominal:
 
 def nominal_geometry(scan: Scan, given: Overrides) -> Nominal:
     instrument = _overridden(scan, given)
-    is_whole = given.vectors is not None or (instrument.vectors is not None and not (given.arc or given.angles))
+    is_whole = given.whole is not None or (instrument.vectors is not None and not (given.arc or given.angles))
     proj_geom, description = (_from_vectors if is_whole else _from_circle)(scan, given, instrument)
     _, rows, cols = scan.raw.uncropped
     views, ndim = read_views({**proj_geom, "DetectorRowCount": rows, "DetectorColCount": cols, "DetectorCount": cols})
@@ -127,7 +134,7 @@ def _overridden(scan: Scan, given: Overrides) -> Instrument:
         pitch=given.pitch or own.pitch,
         sense=-own.sense if given.reverse else own.sense,
         climb=-own.climb if given.reverse_feed and own.climb is not None else own.climb,
-        flip=given.flip or (None if given.vectors else own.flip),
+        flip=given.flip or (None if given.whole else own.flip),
         roll=own.roll if given.tilt_axis is None else -np.radians(given.tilt_axis),
         lean=own.lean if given.lean is None else np.radians(given.lean),
     )
@@ -193,7 +200,10 @@ def _from_circle(scan: Scan, given: Overrides, instrument: Instrument) -> tuple[
     beam = "parallel beam"
     if cone:
         if sod is None or sdd is None or instrument.pitch is None:
-            raise ValueError("a cone or fan beam needs all of --sod, --sdd and --pitch")
+            missing = [
+                flag for flag, size in (("--sod", sod), ("--sdd", sdd), ("--pitch", instrument.pitch)) if not size
+            ]
+            raise ValueError(f"a cone or fan beam needs all of --sod, --sdd and --pitch; add {' and '.join(missing)}")
         if sdd < sod:
             raise ValueError(f"--sdd ({sdd:g}) is measured from the source, so it cannot be below --sod ({sod:g})")
         proj_geom |= {"DistanceOriginSource": sod, "DistanceOriginDetector": sdd - sod}
@@ -227,25 +237,19 @@ def _angles(scan: Scan, given: Overrides) -> tuple[np.ndarray, str]:
 
 
 def _from_vectors(scan: Scan, given: Overrides, instrument: Instrument) -> tuple[dict[str, Any], str]:
-    origin = str(given.vectors or scan.name)
-    is_rtk = given.vectors is None or Path(given.vectors).suffix.lower() == ".xml"
-    if given.sod or given.sdd or given.reverse or given.tilt_axis or given.lean or (given.pitch and not is_rtk):
+    origin = str(given.whole or scan.name)
+    is_rtk = given.whole is None or (given.matrices is None and origin.lower().endswith(".xml"))
+    has_own_pitch = given.vectors is not None and not is_rtk
+    if given.sod or given.sdd or given.reverse or given.tilt_axis or given.lean or (given.pitch and has_own_pitch):
         raise ValueError(f"{origin} is the whole geometry, so it goes with no distance, pitch, tilt or --reverse")
-    if is_rtk:
+    if given.matrices is not None:
+        _, rows, cols = scan.raw.uncropped
+        pitch = None if instrument.pitch is None else instrument.pitch[0]
+        views = views_of(read_matrices(Path(origin)), rows, cols, pitch, origin, "--pitch")
+        numbers, beam = views.vectors.reshape(-1, 12), "cone" if views.cone else "parallel"
+    elif is_rtk:
         numbers = read_rtk(Path(given.vectors)) if given.vectors else np.array(instrument.vectors)
-        if instrument.pitch is None:
-            raise ValueError(f"{origin} does not say how large the pixels are; give --pitch, in millimetres")
-        pitch = np.array(instrument.pitch)
-        middle = (
-            np.zeros(2)
-            if instrument.corner is None
-            else instrument.corner + pitch * (np.array(scan.raw.uncropped[:0:-1]) - 1) / 2
-        )
-        views = Views(numbers[:, :12], 1, 1, True, numbers[:, 12] if numbers.shape[1] > 12 else None)
-        views = views.centred_on(*middle)
-        views = views.with_detector(u=pitch[0] * views.u, v=pitch[1] * views.v)
-        numbers[:, :12] = views.vectors.reshape(-1, 12)
-        beam = "cone"
+        numbers, beam = _in_pixels(numbers, scan, instrument, origin), "cone"
     else:
         table = read_vectors(Path(origin))
         numbers = table.numbers
@@ -254,7 +258,21 @@ def _from_vectors(scan: Scan, given: Overrides, instrument: Instrument) -> tuple
         beam = "cone" if numbers.shape[1] == 13 else given.beam or beam_of(table, scan.shape[2], origin)
     kinds = {6: ("parallel_vec", "fanflat_vec"), 12: ("parallel3d_vec", "cone_vec"), 13: ("", "cyl_cone_vec")}
     kind = kinds[numbers.shape[1]][beam == "cone"]
-    return {"type": kind, "Vectors": _of_views(numbers, "lines of vectors", origin, scan)}, f"{kind} ({origin})"
+    vectors = _of_views(numbers, "matrices" if given.matrices else "lines of vectors", origin, scan)
+    return {"type": kind, "Vectors": vectors}, f"{kind} ({origin})"
+
+
+def _in_pixels(numbers: np.ndarray, scan: Scan, instrument: Instrument, origin: str) -> np.ndarray:
+    """RTK's vectors step by a millimetre, from the images' own origin."""
+    if instrument.pitch is None:
+        raise ValueError(f"{origin} does not say how large the pixels are; give --pitch, in millimetres")
+    pitch = np.array(instrument.pitch)
+    middle = np.zeros(2)
+    if instrument.corner is not None:
+        middle = instrument.corner + pitch * (np.array(scan.raw.uncropped[:0:-1]) - 1) / 2
+    views = Views(numbers[:, :12], 1, 1, True, numbers[:, 12] if numbers.shape[1] > 12 else None).centred_on(*middle)
+    views = views.with_detector(u=pitch[0] * views.u, v=pitch[1] * views.v)
+    return np.column_stack([views.vectors.reshape(-1, 12), numbers[:, 12:]])
 
 
 def _of_views(rows: np.ndarray, what: str, origin: str, scan: Scan) -> np.ndarray:

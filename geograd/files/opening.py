@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import glob
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
-from geograd.files.formats import hdf5, images, metaimage, mrc, numpy_files
+from geograd.files.formats import dicom, hdf5, images, jpeg, matlab, metaimage, mrc, numpy_files, raw_binary
 from geograd.files.instrument import METRES
 from geograd.files.options import Reading
 from geograd.files.stored import Format, Stored, blaming
@@ -38,7 +40,11 @@ _FORMATS = [
     mrc.FORMAT,
     hdf5.FORMAT,
     metaimage.FORMAT,
+    matlab.FORMAT,
     images.FORMAT,
+    dicom.FORMAT,
+    raw_binary.FORMAT,
+    jpeg.FORMAT,
     nikon.FORMAT,
     waygate.FORMAT,
     zeiss.FORMAT,
@@ -52,9 +58,9 @@ def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | Non
     path = Path(name)
     reading = reading or Reading()
     if path.is_file():
-        if (kind := _format_of(path)) is None:
+        if (kind := _format_of(path) or (raw_binary.FORMAT if reading.shape else None)) is None:
             known = " ".join(suffix for each in _FORMATS for suffix in each.suffixes)
-            raise ValueError(f"{path} is of no known type; the known ones are {known}")
+            raise ValueError(f"{path} is of no known type; the known ones are {known}. For raw binary, give --shape")
         with blaming(path):
             stored = kind.open(path, reading)
         rawtlt = path.with_suffix(".rawtlt")
@@ -81,16 +87,20 @@ def header_or_itself(name: str) -> str:
 
 
 def _format_of(path: Path) -> Format | None:
-    return next((kind for kind in _FORMATS if path.suffix.lower() in kind.suffixes), None)
+    by_suffix = (kind for kind in _FORMATS if path.suffix.lower() in kind.suffixes)
+    return next(chain(by_suffix, (kind for kind in _FORMATS if kind.recognizes and kind.recognizes(path))), None)
 
 
 def _open_series(paths: list[Path], name: str, reading: Reading) -> Stored:
     kinds = {path: _format_of(path) for path in paths}
-    for kind in _FORMATS:
-        views = [path for path in paths if kinds[path] is kind and path.name != images.REPORT]
+    if reading.shape is not None:  # detectors give their raw files any suffix, and previews may lie beside them
+        suffix = Counter(path.suffix for path in paths if kinds[path] in (None, raw_binary.FORMAT)).most_common(1)
+        kinds = {path: raw_binary.FORMAT for path in paths if suffix and path.suffix == suffix[0][0]} or kinds
+    series = {kind: [path for path in kinds if kinds[path] is kind and path.name != images.REPORT] for kind in _FORMATS}
+    for kind, views in sorted(series.items(), key=lambda entry: len(entry[1]) < 2):
         if views and kind.open_series is not None:
             return kind.open_series(views, name, reading)
-    raise ValueError(f"{name} has no TIFF or PNG images")
+    raise ValueError(f"{name} has no TIFF or PNG images, nor JPEG, DICOM or raw ones")
 
 
 def _is_view(path: Path) -> bool:
@@ -98,7 +108,13 @@ def _is_view(path: Path) -> bool:
 
 
 def _stacks(paths: list[Path]) -> list[Path]:
-    return [path for path in paths if (kind := _format_of(path)) and not kind.scan_of and path.name != images.REPORT]
+    kinds = {
+        path: kind for path in paths if (kind := _format_of(path)) and not kind.scan_of and path.name != images.REPORT
+    }
+    counts = Counter(kinds.values())
+    # One photograph, or one file of notes or of a detector's settings, is no second scan.
+    strays = [kind for kind in (jpeg.FORMAT, matlab.FORMAT, raw_binary.FORMAT, dicom.FORMAT) if counts[kind] == 1]
+    return [path for path in kinds if kinds[path] not in strays] or list(kinds)
 
 
 def _scan_of(path: Path) -> tuple[str, str] | None:

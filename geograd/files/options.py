@@ -23,6 +23,9 @@ class Reading:
     crop: str | None = None
     views: str | None = None
     exclude: str | None = None
+    shape: str | None = None
+    dtype: str | None = None
+    header_bytes: int | None = None
 
     def __post_init__(self) -> None:
         """The values may come from Python, or from a calibration.json that was edited."""
@@ -32,6 +35,8 @@ class Reading:
             is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
             if value is not None and not (is_number if kind == "float" else type(value).__name__ == kind):
                 raise ValueError(f"the reading's {field.name} must be a {kind}, not {value!r}")
+        if (self.header_bytes or 0) < 0:
+            raise ValueError(f"--header-bytes must not be negative, as {self.header_bytes} is")
         if self.data not in (None, *DATA):
             raise ValueError(f"--data must be {' or '.join(DATA)}, not {self.data!r}")
 

@@ -59,6 +59,10 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> tuple[Any, dict[s
     options = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in options.items()}
     if options.get("pitch") is not None:
         options["pitch"] = tuple(np.resize(np.array(options["pitch"], object), 2))
+    if isinstance(options.get("shape"), tuple | list):
+        options["shape"] = ",".join(map(str, options["shape"]))
+    if isinstance(options.get("dtype"), np.dtype | type):
+        options["dtype"] = np.dtype(options["dtype"]).str
     reading, given = (
         {each.name: options.pop(each.name) for each in fields(kind) if each.name in options}
         for kind in (Reading, Overrides)

@@ -102,6 +102,7 @@ class Format:
     _: KW_ONLY
     # Where a folder may have one such file for each view. It takes the files, and what the user called them.
     open_series: Callable[[Sequence[Path], str, Reading], Stored] | None = None
+    recognizes: Callable[[Path], bool] | None = None  # a file by its contents, where it may have any suffix
     # Where the file is a scanner's header: the scan that it belongs to, or None for another file of that suffix.
     scan_of: Callable[[Path], str | None] | None = None
 
@@ -141,6 +142,17 @@ def blaming(path: Path | str) -> Iterator[None]:
         if isinstance(error, ValueError) and str(path) in str(error):
             raise
         raise ValueError(f"{path} cannot be read; it may be cut off or damaged ({error})") from error
+
+
+def among_arrays(arrays: dict[str, Any], wanted: str | None, path: Path) -> Stored:
+    """The scan in a file of named arrays, with the flats, darks and angles that their names give away."""
+    flats, darks, angles = (
+        next((name for word in words for name in arrays if name.lower().rpartition(".")[2] == word), "")
+        for words in (("flat", "flats", "data_white"), ("dark", "darks", "data_dark"), ("angles", "theta", "angle"))
+    )
+    name = choose_array({key: array for key, array in arrays.items() if key not in (flats, darks)}, wanted, path)
+    listed = np.asarray(arrays[angles][:], float).ravel() if angles else None
+    return Stored(arrays[name], f"array {name!r}", arrays.get(flats), arrays.get(darks), listed)
 
 
 def choose_array(arrays: dict[str, Any], wanted: str | None, path: Path) -> str:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from geograd.arrays import Array, like, to_host
+from geograd.arrays import Array, like
 from geograd.backends import Backend, arguments, on_device, require_memory
 from geograd.geometry import Grid, Orbit, Views
 from geograd.progress import Progress
@@ -28,8 +28,6 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _MOST_VIEWS = 64  # per launch, so that the pixels under a line of voxels stay in the cache
 _FILTER_REACH = 1.5  # detector widths past each edge that a filtered view is kept for; its tail is faint by then
-_SAMPLED_VIEWS = 12  # that tell whether a scan is truncated
-_SAMPLED_ROWS = 64  # of each
 _ROUNDING = 0.01  # pixels by which float32 may misplace a voxel
 
 
@@ -59,34 +57,35 @@ class Fdk:
             raise TypeError(f"extend must be True or False, not {extend!r}")
         self._stack = stack
         self._backend = backend
-        self._upright = upright = Upright(views, Orbit.of(views, near))
-        views = upright.views
-        orbit = Orbit.of(views, near)
-        self._weights = FdkWeights(views, orbit)
-        self._extension = None
-        if extend:
-            sampled = np.unique(np.linspace(0, len(views) - 1, _SAMPLED_VIEWS).astype(int)).tolist()
-            rows = slice(views.rows // _SAMPLED_ROWS // 2, None, -(-views.rows // _SAMPLED_ROWS))
-            sample = [to_host(upright.take(stack, slice(view, view + 1), backend, rows)) for view in sampled]
-            axis = orbit.axis_pixel(views) + (views.cols - 1) / 2
-            self._extension = Extension.for_scan(np.concatenate(sample), axis, 2 * upright.resamples)
+        self._upright = Upright(views, Orbit.of(views, near))
+        self._orbit = Orbit.of(self._upright.views, near)
+        self._weights = FdkWeights(self._upright.views, self._orbit)
+        self._extension = Extension.for_stack(stack, self._upright, near, backend) if extend else None
 
     def volume(self, grid: Grid, report: Callable[[float], None] | None = None) -> Array:
         """Only the rows that the grid falls on are read. `report` gets the share done."""
+        return self.axis_series(grid, [0], report)[0]
+
+    def axis_series(
+        self, grid: Grid, steps: Sequence[float], report: Callable[[float], None] | None = None
+    ) -> list[Array]:
+        """A volume for each of these moves of the axis, in pixels. They share one reading and filtering."""
         backend = self._backend
-        require_memory(backend, 4 * math.prod(grid.shape), f"a volume of {grid.shape}")
-        volume = backend.xp.zeros(grid.shape, np.float32)
-        views = self._upright.views
+        require_memory(backend, 4 * len(steps) * math.prod(grid.shape), f"a volume of {grid.shape}")
+        volumes = [backend.xp.zeros(grid.shape, np.float32) for _ in steps]
+        views, orbit = self._upright.views, self._orbit
+        series = [views.translated(-step * orbit.pixel_size(views)[0] * orbit.sideways) for step in steps]
         extension = self._extension
         added, margin = (0, 0) if extension is None else (extension.width, extension.margin)
-        (left, top), (right, bottom) = _pixels_under(grid, views)
+        corners = np.concatenate([_pixels_under(grid, each) for each in series])
+        (left, top), (right, bottom) = corners.min(axis=0), corners.max(axis=0)
         # A filtered view does not end with the detector.
         first, last = np.clip([left, right], -_FILTER_REACH * views.cols, (1 + _FILTER_REACH) * views.cols).astype(int)
         rows = slice(*np.clip([top - margin, bottom + margin + 1], 0, views.rows).astype(int).tolist())
         if rows.start == rows.stop:
-            return volume
+            return volumes
         response = backend.asarray(_ramp(views.cols + 2 * added, first + added, last + added, self._window), "c8")
-        matrices = backend.asarray(_voxel_to_pixel(views, grid, first - 1, rows.start - 1))
+        matrices = [backend.asarray(_voxel_to_pixel(each, grid, first - 1, rows.start - 1)) for each in series]
         framed = rows.stop - rows.start + 3, int(last - first) + 6  # as `kernels/sampling.h` asks
         pixels = (rows.stop - rows.start) * len(response)
         step = backend.rays_per_launch(max(math.prod(grid.shape) // (16 * pixels), 1), bytes_per_ray=16) // pixels
@@ -103,11 +102,12 @@ class Fdk:
             count = min(step, len(views) - start)
             filtered = backend.xp.zeros((count, *framed), np.float32)
             backend.in_pieces(partial(filter_views, start, filtered), count, pixels)
-            geometry = matrices[start : start + count], arguments.detector(filtered.shape, views.cone)
-            backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), *geometry, filtered)
+            for volume, own in zip(volumes, matrices, strict=True):
+                geometry = own[start : start + count], arguments.detector(filtered.shape, views.cone)
+                backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), *geometry, filtered)
             if report is not None:
                 report(start / len(views))
-        return volume
+        return volumes
 
 
 def _pixels_under(grid: Grid, views: Views) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from geograd.arrays import Array, like, namespace, to_host
+from geograd.backends import Backend
+from geograd.geometry import Orbit
+from geograd.reconstruction.upright import Upright
 
 _EDGE = 0.1  # of a row: the stretch at each end whose level and slope are fitted
 _CUT = 0.05  # of the scan's peak, above which a row's end lies in the object
@@ -16,6 +19,8 @@ _OFTEN = 0.02  # of the rows, which must be cut for the scan to count as truncat
 _BACKGROUND = 0.5  # of the peak: an end that is level and below this is air with an offset
 _LONGEST = 0.75  # of a row, by which each end is extended at most
 _SMOOTHED_ROWS = 9  # the slope is noisy, and its noise would streak the slices
+_SAMPLED_VIEWS = 12  # that tell whether a scan is truncated
+_SAMPLED_ROWS = 64  # of each
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,16 @@ class Extension:
     def margin(self) -> int:
         """The rows to either side that a row's extension depends on."""
         return _SMOOTHED_ROWS // 2
+
+    @classmethod
+    def for_stack(cls, stack: Array, upright: Upright, near: np.ndarray, backend: Backend) -> Extension | None:
+        """None if it is not truncated. `near` is a point of the volume, to find the axis by."""
+        views = upright.views
+        sampled = np.unique(np.linspace(0, len(views) - 1, _SAMPLED_VIEWS).astype(int)).tolist()
+        rows = slice(views.rows // _SAMPLED_ROWS // 2, None, -(-views.rows // _SAMPLED_ROWS))
+        sample = [to_host(upright.take(stack, slice(view, view + 1), backend, rows)) for view in sampled]
+        axis = Orbit.of(views, near).axis_pixel(views) + (views.cols - 1) / 2
+        return cls.for_scan(np.concatenate(sample), axis, 2 * upright.resamples)
 
     @classmethod
     def for_scan(cls, sample: np.ndarray, axis: float, inset: int) -> Extension | None:

@@ -77,7 +77,8 @@ def warn_unless_circular(views: Views, orbit: Orbit, stacklevel: int = 3) -> Non
         reason = "the views span less than a half turn"
     else:
         return
-    warnings.warn(f"FDK's values are only approximate here: {reason}", stacklevel=stacklevel)
+    remedy = "For true values use an iterative method, such as `geograd reconstruct --method cgls`"
+    warnings.warn(f"FDK's values are only approximate here: {reason}. {remedy}", stacklevel=stacklevel)
 
 
 def _angular_weights(views: Views, orbit: Orbit) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import textwrap
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from geograd.lazy import Deferred
 from geograd.results.notices import HARMLESS, Notice
-from geograd.results.table import Component, components
+from geograd.results.table import Component, aligned, components
 from geograd.results.verdict import Verdict
 
+CARRIED_OVER = "an earlier calibration"  # the method of a result that was not fitted to its own scan
 _SUMMARY_WIDTH = 100
 _IN_ASCII = str.maketrans({"±": "+/-", "°": " deg"})
 
@@ -62,6 +64,7 @@ class Findings:
     units: dict[str, str]
     _residuals: Deferred[Residuals]
     warnings: tuple[Notice, ...]
+    remaining_error: float | None = field(default=None, kw_only=True)
     method: str | None = field(default=None, kw_only=True)
     confirmed_by: tuple[str, ...] = field(default=(), kw_only=True)
     verdict: Verdict | None = field(default=None, kw_only=True)
@@ -97,15 +100,15 @@ class Findings:
         Returns
         -------
         str
-            The residuals, each value with its standard error, and the warnings. Angles are in degrees here.
-            It is for people: its wording may change.
+            Whether it is reliable, how far the image moved and may still be off, each value with its standard error,
+            and the warnings. Angles are in degrees here. It is for people: its wording may change.
         """
-        rows = self._rows()
-        width = max(len(name) for name, _ in rows)
-        lines = headline(self)
-        lines += [f"  {name:{width}}  {text}" for name, text in rows]
-        lines += [textwrap.fill(f"Warning: {text}", _SUMMARY_WIDTH, subsequent_indent="  ") for text in self.warnings]
-        return _printable("\n".join(lines))
+        notes = [textwrap.fill(each.labelled(), _SUMMARY_WIDTH, subsequent_indent="  ") for each in self.warnings]
+        table = [f"  {line}" for line in aligned(self._rows())]
+        return _printable("\n".join([self._headline(), *table, *remarks(self), *notes]))
+
+    def _headline(self) -> str:
+        return "Reliable." if self.reliable else "NOT RELIABLE."
 
     def _rows(self) -> list[tuple[str, str]]:
         """A label and a text for each line of the summary's table."""
@@ -122,19 +125,23 @@ def _printable(text: str) -> str:
     return text
 
 
-def headline(findings: Findings) -> list[str]:
-    """The lines above the table, in the summary and the report."""
-    lines = [f"{'Reliable' if findings.reliable else 'NOT RELIABLE'}. Residual {findings.residual_after:.2%}"]
-    if findings.device is not None:
-        lines[0] += f". Run on the {'CPU' if findings.device == 'cpu' else 'GPU'}"
-    if findings.method is not None:
-        witnesses = " and ".join(findings.confirmed_by)
-        lines.append(f"Method: {findings.method}" + f", confirmed by {witnesses}" * bool(witnesses))
-    if findings.verdict is not None:
-        lines.append(str(findings.verdict))
+def remarks(findings: Findings) -> Iterator[str]:
+    """The lines below the table, in the summary and the report."""
     if findings.unchanged:
-        lines.append(f"Kept at the start, since the data support no change: {', '.join(findings.unchanged)}")
-    return lines
+        yield f"Kept at the start, since the data support no change: {', '.join(findings.unchanged)}."
+    if findings.verdict is not None:
+        yield str(findings.verdict)
+    if findings.method == CARRIED_OVER:
+        yield f"Taken from {CARRIED_OVER}, and not checked against this scan."
+    elif findings.method is not None:
+        method, *witnesses = (
+            "the " * (name == "joint fit") + name for name in (findings.method, *findings.confirmed_by)
+        )
+        place = "" if findings.device is None else f" on the {'CPU' if findings.device == 'cpu' else 'GPU'}"
+        agreed = (
+            f", and confirmed by {' and '.join(witnesses)}" if witnesses else ", with no second method to confirm it"
+        )
+        yield f"Found{place} by {method}{agreed}."
 
 
 def components_of(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,12 +14,16 @@ from geograd.arrays import Array, Placement, to_host
 from geograd.backends import Backend, CpuBackend, cuda, run_on
 from geograd.geometry import Grid, Views
 from geograd.lazy import Deferred
-from geograd.preprocessing.normalization import Radiographs
+from geograd.preprocessing.faults import PixelFaults
+from geograd.preprocessing.normalization import Radiographs, normalize
+from geograd.preprocessing.reading import ViewReader, read_binned
 from geograd.projector.resampling import evaluate_on, resample
 from geograd.projector.whole_views import view_projector
 from geograd.reconstruction.fdk import Fdk
 
 _MOST_VIEWS = 400  # of a large scan, that are read at full resolution for a look at its sharpness
+_MOST_PIXELS = 60e6  # that are kept of a scan which is only to be looked at
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +55,21 @@ class CoarseVolume:
 class Imaging:
     sample: KeptViews  # that the calibration used
     whole: Deferred[KeptViews]
-    coarse: Deferred[CoarseVolume]
+    coarse: Deferred[CoarseVolume] | None
     placement: Placement  # where the calibration ran
     known: np.ndarray | None
     unbinned: Array | None = None  # the user's own projections, if the kept views are binned
+
+    @classmethod
+    def of_stack(cls, stack: Array) -> Imaging:
+        """For slices alone, of a scan that was not calibrated."""
+        count, rows, cols = stack.shape
+        numbers = np.arange(0, count, -(-count // _MOST_VIEWS))
+        step = math.ceil(math.sqrt(len(numbers) * rows * cols / _MOST_PIXELS))
+        faults = PixelFaults.find(ViewReader(stack, None, numbers[:: 1 + len(numbers) // 12]).read(slice(None))[0])
+        images = read_binned(ViewReader(stack, None, numbers), faults, (min(step, rows), step), CpuBackend())
+        kept = KeptViews(normalize(images), numbers)
+        return cls(kept, Deferred.of(kept), None, Placement(), None, stack if step > 1 else None)
 
     def volume(self, views: Views, grid: Grid) -> Array:
         """A coarse volume, which is right for any orbit, plus the detail that FDK finds in its residual."""
@@ -60,22 +77,26 @@ class Imaging:
             return self.known
         return self._run(lambda backend: self._volume(views, grid, backend))
 
-    def fdk(self, views: Views, grid: Grid) -> np.ndarray:
-        """For a quick look. A scan so large that it is binned is not read again for this."""
+    def fdk(self, views: Views, grid: Grid, steps: Sequence[float] = (0,)) -> list[np.ndarray]:
+        """For a quick look, with the axis moved by `steps` pixels. A scan that is kept binned is not read again."""
         kept = self.sample if self.sample.radiographs.images.binning > 1 else self.whole.get()
         images = kept.radiographs.images
-        return np.float32(kept.radiographs.gain) * self._fdk(images.values, images.detector(views[kept.numbers]), grid)
+        volumes = self._fdk(
+            images.values, images.detector(views[kept.numbers]), grid, [step / images.binning for step in steps]
+        )
+        return [np.float32(kept.radiographs.gain) * volume for volume in volumes]
 
-    def unbinned_fdk(self, views: Views, grid: Grid) -> np.ndarray | None:
+    def unbinned_fdk(self, views: Views, grid: Grid, steps: Sequence[float] = (0,)) -> list[np.ndarray] | None:
         """None if the projections have masked NaN, or their file has been closed since."""
         if self.unbinned is None:
-            return self.fdk(views, grid) if self.sample.radiographs.images.binning == 1 else None
+            return self.fdk(views, grid, steps) if self.sample.radiographs.images.binning == 1 else None
         with suppress(ValueError, OSError, RuntimeError):
             step = -(-len(views) // _MOST_VIEWS)
-            return self._fdk(_Thinned(self.unbinned, step), views[::step], grid)
+            return self._fdk(_Thinned(self.unbinned, step), views[::step], grid, steps)
         return None
 
     def _volume(self, views: Views, grid: Grid, backend: Backend) -> Array:
+        assert self.coarse is not None
         kept, coarse = self.whole.get(), self.coarse.get()
         images, gain = kept.radiographs.images, kept.radiographs.gain
         views = images.detector(views[kept.numbers])
@@ -93,9 +114,11 @@ class Imaging:
         volume *= gain
         return volume
 
-    def _fdk(self, stack: Array, views: Views, grid: Grid) -> np.ndarray:
-        return to_host(self._run(lambda on: Fdk(stack, views, grid.centre_in_space, "ram-lak", True, on).volume(grid)))
+    def _fdk(self, stack: Array, views: Views, grid: Grid, steps: Sequence[float]) -> list[np.ndarray]:
+        near = grid.centre_in_space
+        volumes = self._run(lambda on: Fdk(stack, views, near, "ram-lak", True, on).axis_series(grid, steps))
+        return list(map(to_host, volumes))
 
-    def _run(self, work: Callable[[Backend], Array]) -> Array:
+    def _run(self, work: Callable[[Backend], T]) -> T:
         gpu = self.placement.gpu
         return run_on(CpuBackend() if gpu is None else cuda.CudaBackend(gpu), work, may_fall_back=True)

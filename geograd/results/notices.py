@@ -37,6 +37,9 @@ class Notice(str):
     def __reduce__(self) -> tuple[type[Notice], tuple[str, str]]:
         return Notice, (self.code, str(self))
 
+    def labelled(self) -> str:
+        return f"{'Note' if self.code in HARMLESS else 'Warning'}: {self}"
+
     @classmethod
     def without_code(cls, text: str) -> Notice:
         return cls(next((code for code, words in _EARLIER_SENTENCES.items() if re.search(words, text)), "other"), text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from geograd.arrays import Array
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS
+from geograd.geometry.orbit import unit
+from geograd.numerics.linear_algebra import rms
 from geograd.results.findings import Findings, components_of
 from geograd.results.imaging import Imaging
-from geograd.results.table import Component
+from geograd.results.table import Component, in_pixels
 
 _SQUARE = 1e-3  # the relative difference of a pixel's sides below which one length stands for both
 
@@ -51,6 +54,25 @@ class ScanRecord(Findings):
 
     def _rows(self) -> list[tuple[str, str]]:
         return self.rows()
+
+    def _headline(self) -> str:
+        return self.headline()
+
+    def headline(self) -> str:
+        text = f"{super()._headline()} The image moved by {in_pixels(self._motion())}"
+        error = self.remaining_error
+        return f"{text}." if error is None else f"{text}, and the error that remains is about {in_pixels(error, 1)}."
+
+    def _motion(self) -> float:
+        """RMS over the views, and over the corners of a box round the axis that is half as large as the field."""
+        views = self.nominal
+        orbit = Orbit.of(views, self.grid.centre_in_space)
+        width, height = orbit.pixel_size(views) * (views.cols - 1, views.rows - 1) / 4
+        sides = [width * unit(views.u), height * unit(views.v), (height if orbit.across_rows else width) * views.normal]
+        signs = np.array(list(itertools.product((-1, 1), repeat=3)))
+        points = orbit.pivots(views)[:, None] + signs @ np.stack(sides, axis=1)
+        distances = np.linalg.norm(self.views.locate(points) - views.locate(points), axis=2)
+        return rms(np.delete(distances, list(self.left_out), axis=0))
 
     def _pixel(self, name: str) -> float | None:
         if name in ("cor", "object_shift"):

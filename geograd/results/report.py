@@ -9,10 +9,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from geograd.geometry.misalignments import KINDS
-from geograd.results.findings import headline
+from geograd.results.findings import remarks
 from geograd.results.lettering import make_legible
+from geograd.results.notices import HARMLESS
 from geograd.results.record import ScanRecord
-from geograd.results.slices import Comparison, Slices
+from geograd.results.slices import AXIS_STEPS, Comparison, Slices
+from geograd.results.table import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,52 +28,26 @@ _UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0}
 def draw_report(record: ScanRecord) -> Figure:
     from matplotlib.figure import Figure  # slow to load, and most runs draw nothing
 
-    rows = record.rows()
-    verdict, *remarks = headline(record)
-    warnings = [
-        line for text in record.warnings for line in textwrap.wrap(f"Warning: {text}", 150, subsequent_indent="    ")
-    ]
+    text = _lines(record)
     curves = [name for name in record.values if name in KINDS and KINDS[name].per_view]
     slices = None if record.imaging is None else Slices.of(record, record.imaging)
     bands = {
-        "title": 0.45 + _LINE * (len(warnings) + len(remarks)),
+        "text": 0.25 + _LINE * sum(lines for _, lines, _ in text),
         "slices": 3.25 * (slices is not None),
-        "close-ups": 3.25 * (slices is not None),
-        "values": _LINE * (len(rows) + 2) if slices else max(2.2, _LINE * (len(rows) + 2)),
+        "close-ups": 2.6 * (slices is not None),
         "curves": 2.2 * bool(curves),
     }
     heights = {name: height for name, height in bands.items() if height}
     figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
     stacked = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=list(heights.values()))[:, 0]
     parts = dict(zip(heights, stacked, strict=True))
-
-    def write(line: float, text: str, **style: Any) -> None:
-        parts["title"].text(0.01, 1 - _LINE * line / heights["title"], text, va="top", parse_math=False, **style)
-
-    name = textwrap.shorten(record.name, 70) if " " in record.name else record.name[-70:]
-    write(
-        0.4, ": ".join(filter(None, [name, verdict])), size=13, weight="bold", color="k" if record.reliable else _ALARM
-    )
-    for number, text in enumerate(remarks + warnings):
-        write(1.9 + number, text, size=9.5, color="0.2" if number < len(remarks) else _ALARM)
-    if slices is None:
-        table, loss = parts["values"].subplots(1, 2, width_ratios=(3, 2))
-    else:
-        table = parts["values"].subplots()
-        *close_ups, loss = parts["close-ups"].subplots(1, 4)
-        _draw_slices(parts["slices"], close_ups, slices, record.metres)
-    width = max(len(name) for name, _ in rows)
-    table.set_axis_off()
-    table.set_title("Changes from the starting geometry, with standard errors", loc="left", fontsize=11)
-    lines = "\n".join(f"{name:{width}}  {text}" for name, text in rows)
-    table.text(0, 1, lines, va="top", family="monospace", fontsize=9, linespacing=1.5, parse_math=False).set_in_layout(
-        False
-    )
-    loss.plot(100 * record.loss_history, color="0.2")
-    loss.set(xlabel="iteration, from coarse levels to fine", ylim=(0, None))
-    loss.set_title("Residual, %", fontsize=11)
-    loss.locator_params(nbins=5)
-    loss.spines[["top", "right"]].set_visible(False)
+    top = 0.5
+    for words, lines, style in text:
+        parts["text"].text(0.01, 1 - _LINE * top / heights["text"], words, va="top", parse_math=False, **style)
+        top += lines
+    if slices is not None:
+        _draw_slices(parts["slices"], slices, record.metres)
+        _draw_close_ups(parts["close-ups"], slices, record.metres)
     if curves:
         for axes, name in zip(parts["curves"].subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
             _draw_curves(axes, record, name)
@@ -79,35 +55,60 @@ def draw_report(record: ScanRecord) -> Figure:
     return figure
 
 
-def _draw_slices(band: Any, close_ups: list[Any], slices: Slices, metres: float | None) -> None:
+def _lines(record: ScanRecord) -> list[tuple[str, float, dict[str, Any]]]:
+    """The summary: each line's text, its height in lines, and its style."""
+    name = textwrap.shorten(record.name, 100) if " " in record.name else record.name[-100:]
+    lines: list[tuple[str, float, dict[str, Any]]] = [(name, 1.1, {"size": 10, "color": "0.35"})] if name else []
+    lines.append((record.headline(), 1.6, {"size": 12, "weight": "bold", "color": "k" if record.reliable else _ALARM}))
+    lines += [(row, 1, {"size": 10, "family": "monospace"}) for row in aligned(record.rows())]
+    lines.append(("", 0.3, {}))
+    lines += [(remark, 1, {"size": 9.5, "color": "0.2"}) for remark in remarks(record)]
+    for warning in record.warnings:
+        style = {"size": 9.5, "color": "0.2" if warning.code in HARMLESS else _ALARM}
+        lines += [(line, 1, style) for line in textwrap.wrap(warning.labelled(), 150, subsequent_indent="    ")]
+    return lines
+
+
+def _draw_slices(band: Any, slices: Slices, metres: float | None) -> None:
     near = slices.close_up
     wide = {"": slices.across} | ({", vertical": slices.along} if slices.along else {})
     for panels, (label, pair) in zip(band.subplots(1, 2 * len(wide)).reshape(-1, 2), wide.items(), strict=True):
-        _draw_pair(panels, pair, label, metres)
+        _draw_images(panels, {f"Before{label}": pair.before, f"After{label}": pair.after}, pair)
+        _draw_scale_bar(panels[1], pair.extent[1] - pair.extent[0], metres)
         left, right, bottom, top = near.extent
         for axes in panels if pair.axes == near.axes else ():
             axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], color=_ACCENT, linewidth=1)
-    span = _draw_pair(close_ups[:2], near, ", binned" if slices.is_binned else ", full resolution", metres)
-    change = near.after - near.before
-    limit = max(float(np.abs(change).max()), 1e-3 * span)
-    close_ups[2].imshow(change, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", interpolation="nearest")
-    close_ups[2].set_title(f"Change, up to {limit / span:.1%} of the range", fontsize=11)
-    close_ups[2].set_axis_off()
 
 
-def _draw_pair(panels: Any, pair: Comparison, label: str, metres: float | None) -> float:
-    """On one grey scale, whose range it gives."""
+def _draw_close_ups(band: Any, slices: Slices, metres: float | None) -> None:
+    near = slices.close_up
+    resolution = "binned" if slices.is_binned else "at full resolution"
+    text = f"A detail, {resolution}, with the axis moved to either side. The result should be the sharpest."
+    band.suptitle(text, x=0.01, ha="left", fontsize=9.5, color="0.2")
+    titles = [
+        f"Axis {step:+} pixel{'s' * (abs(step) > 1)}".replace("-", "\N{MINUS SIGN}") if step else "Result"
+        for step in AXIS_STEPS
+    ]
+    before, gap, *series = band.subplots(1, 2 + len(titles), width_ratios=[1, 0.05, *[1] * len(titles)])
+    gap.set_axis_off()
+    _draw_images([before, *series], {"Before": near.before, **dict(zip(titles, slices.stepped, strict=True))}, near)
+    _draw_scale_bar(before, near.extent[1] - near.extent[0], metres)
+    result = series[AXIS_STEPS.index(0)]
+    result.title.set_fontweight("bold")
+    result.plot([0, 1, 1, 0, 0], [0, 0, 1, 1, 0], color=_ACCENT, linewidth=2, transform=result.transAxes, clip_on=False)
+
+
+def _draw_images(panels: Any, images: dict[str, np.ndarray], pair: Comparison) -> None:
+    """On one grey scale, which suits the calibrated one."""
     low, high = np.percentile(gaussian_filter(pair.after, 0.7), [1, 99.8])
-    for axes, title, image in zip(panels, ("Before", "After"), (pair.before, pair.after), strict=True):
+    for axes, (title, image) in zip(panels, images.items(), strict=True):
         smoothing = "nearest" if max(image.shape) < 128 else "antialiased"
         axes.imshow(
             image, cmap="gray", vmin=low, vmax=high, origin="lower", extent=pair.extent, interpolation=smoothing
         )
         axes.set(xlim=pair.extent[:2], ylim=pair.extent[2:])
-        axes.set_title(title + label, fontsize=11)
+        axes.set_title(title, fontsize=11)
         axes.set_axis_off()
-    _draw_scale_bar(panels[1], pair.extent[1] - pair.extent[0], metres)
-    return max(float(high - low), 1e-30)
 
 
 def _draw_scale_bar(axes: Any, width: float, metres: float | None) -> None:

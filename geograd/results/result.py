@@ -35,7 +35,7 @@ class ScanResult(Findings):
         write_record(self._record, path)
 
     def figure(self) -> Figure:
-        """Draw the slices before and after, the values, the loss and the warnings.
+        """Draw the summary, the slices before and after, and a close-up with the axis moved to either side.
 
         Returns
         -------
@@ -43,6 +43,9 @@ class ScanResult(Findings):
             Not known to pyplot, so keep it with its `savefig`. A loaded result has no slices.
         """
         return draw_report(self._record)
+
+    def _headline(self) -> str:
+        return self._record.headline()
 
     def _rows(self) -> list[tuple[str, str]]:
         return self._record.rows()

@@ -13,6 +13,7 @@ from geograd.results.record import ScanRecord
 
 _MOST_PIXELS = 768  # across a slice
 _CLOSE_UP = (24, 64)  # the least and most pixels across it: few enough to tell one from the next
+AXIS_STEPS = (-2, -1, 0, 1, 2)  # pixels from the result, at which the close-up is shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +35,13 @@ class Slices:
     across: Comparison
     along: Comparison | None  # the axis, if there are enough rows
     close_up: Comparison
+    stepped: list[np.ndarray]  # the close-up at each of `AXIS_STEPS`
     is_binned: bool  # whether the close-up had to do without the full resolution
 
     @classmethod
     def of(cls, record: ScanRecord, imaging: Imaging) -> Slices:
         def compare(grid: Grid, axes: tuple[int, int]) -> Comparison:
-            before, after = (imaging.fdk(views, grid) for views in (record.nominal, record.views))
+            before, after = (imaging.fdk(views, grid)[0] for views in (record.nominal, record.views))
             return Comparison(grid, axes, _plane(before, axes), _plane(after, axes))
 
         whole = record.grid
@@ -53,11 +55,14 @@ class Slices:
             along = compare(_slice_grid(whole, (0, 2), np.array(whole.centre)), (0, 2))
             sharpest = along if orbit.is_limited else across
         grid = _close_up_grid(sharpest, float(orbit.pixel_size(record.views).min()))
-        before, after = (imaging.unbinned_fdk(views, grid) for views in (record.nominal, record.views))
-        if before is None or after is None:
-            return cls(across, along, compare(grid, sharpest.axes), True)
-        axes = sharpest.axes
-        return cls(across, along, Comparison(grid, axes, _plane(before, axes), _plane(after, axes)), False)
+        before = imaging.unbinned_fdk(record.nominal, grid)
+        series = before and imaging.unbinned_fdk(record.views, grid, AXIS_STEPS)
+        is_binned = not series
+        if not (before and series):
+            before, series = imaging.fdk(record.nominal, grid), imaging.fdk(record.views, grid, AXIS_STEPS)
+        start, *stepped = (_plane(volume, sharpest.axes) for volume in before + series)
+        close_up = Comparison(grid, sharpest.axes, start, stepped[AXIS_STEPS.index(0)])
+        return cls(across, along, close_up, stepped, is_binned)
 
 
 def _plane(volume: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
@@ -76,7 +81,7 @@ def _close_up_grid(wide: Comparison, pixel: float) -> Grid:
     axes = list(wide.axes)
     side = np.clip(grid.extent[axes].max() / 4, *np.multiply(_CLOSE_UP, pixel))
     lengths = np.minimum(side, grid.extent[axes])
-    detail = np.abs(gaussian_filter(wide.after, 1) - gaussian_filter(wide.after, 2.5))
+    detail = _corners(wide.after)
     # The rim of the field of view has streaks, which are no detail.
     detail *= np.outer(*(np.hanning(count + 2)[1:-1] ** 0.5 for count in detail.shape))
     size = np.maximum(lengths / np.take(grid.spacing, axes), 1).astype(int)
@@ -88,6 +93,16 @@ def _close_up_grid(wide: Comparison, pixel: float) -> Grid:
     counts = np.ones(grid.ndim, int)
     counts[axes] = np.maximum(lengths // pixel, 1)
     return Grid(counts[::-1], pixel, centre)
+
+
+def _corners(image: np.ndarray) -> np.ndarray:
+    """The slope in each place's weakest direction, from the structure tensor.
+
+    Grains and pores vary in every direction. Rings, streaks and a container's wall vary in only one.
+    """
+    down, across = (gaussian_filter(image.astype(float), 1, order) for order in ((1, 0), (0, 1)))
+    a, b, c = (gaussian_filter(product, 2) for product in (across**2, across * down, down**2))
+    return np.sqrt(np.maximum((a + c) / 2 - np.hypot((a - c) / 2, b), 0))
 
 
 def _busiest_height(record: ScanRecord, orbit: Orbit, imaging: Imaging) -> float:

@@ -49,6 +49,17 @@ def components(
     return [Component(name, label, values[:, i], errors[:, i], unit, pixel) for i, label in enumerate(labels)]
 
 
+def aligned(rows: list[tuple[str, str]]) -> list[str]:
+    width = max(len(name) for name, _ in rows)
+    return [f"{name:{width}}  {text}" for name, text in rows]
+
+
+def in_pixels(length: float, digits: int = 2) -> str:
+    """To that many significant digits, and to two from a pixel up."""
+    number = np.format_float_positional(round(length, 4), max(digits, 2 * (length >= 1)), fractional=False, trim="-")
+    return f"{number} pixel{'s' * (not 0 < float(number) <= 1)}"
+
+
 def _with_error(value: float, error: float) -> str:
     """Both to the error's second significant digit."""
     if not 0 < error < np.inf or not 1e-7 < max(abs(value), error) < 1e7:

@@ -1,8 +1,10 @@
-"""How a result's sharpness compares with that of the start and of a decoy."""
+"""How a result's sharpness compares with that of the start and of a control geometry."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+
+_NOTICEABLE = 0.01  # a share of the sharpness
 
 
 @dataclass(frozen=True)
@@ -11,9 +13,17 @@ class Verdict:
 
     start_share: float
     start_lead: float
-    decoy_share: float
+    decoy_share: float  # the control geometry's
     decoy_lead: float
 
     def __str__(self) -> str:
-        start = f"the start has {self.start_share:.0%} of it (lead {self.start_lead:.1f} sigma)"
-        return f"Sharpness: {start}, a decoy {self.decoy_share:.0%} (lead {self.decoy_lead:.1f} sigma)"
+        share = self.start_share
+        if abs(share - 1) < _NOTICEABLE or abs(self.start_lead) < 2:
+            return "Any gain in sharpness is too small, or too uncertain, to measure."
+        if share > 1:
+            change = f"{1 - 1 / share:.0%} less sharp than"
+        elif share > 0.5:
+            change = f"{1 / share - 1:.0%} sharper than"
+        else:
+            change = f"{1 / share:.1f} times as sharp as" if share > 0.1 else "over ten times as sharp as"
+        return f"The slices are {change} with the starting geometry."

@@ -45,7 +45,7 @@ def test_an_easy_scan_is_solved_from_some_of_its_views_by_two_cheap_methods(easy
     assert "joint fit" not in caplog.text
     assert result.method in ("symmetry", "conjugate rays")
     assert result.confirmed_by == ("autofocus",)
-    assert f"Method: {result.method}, confirmed by autofocus" in str(result)
+    assert f"by {result.method}, and confirmed by autofocus" in str(result)
     assert easy.error(result.proj_geom) < 0.02
 
 

@@ -30,7 +30,7 @@ def test_from_raw_images_to_a_geometry_a_report_and_a_volume(run):
     )
     assert status == 0
     for understood in ("40 views of 20 rows x 28 columns", "intensities", "cone beam", "0° to -351°"):
-        assert printed.index(understood) < printed.index("Residual")
+        assert printed.index(understood) < printed.index("The image moved")
     assert sorted(os.listdir("a/b")) == ["calibration.json", "report.png", "vectors.txt"]
     proj_geom = astra.load("a/b/calibration.json").proj_geom
     assert scan.error(proj_geom) < 0.03

@@ -21,7 +21,7 @@ from geograd.files.outputs import volumes
 from geograd.geometry import Grid, Orbit
 from geograd.reconstruction.fdk import Fdk
 from geograd.results.storage import read_record, write_record
-from geograd.simulation import Phantom, circular_scan, misaligned
+from geograd.simulation import Phantom, circular_scan, misaligned, random_ellipsoids, simulate_scan
 
 RECORD = read_record(Path(__file__).parents[1] / "data/calibration-v1.json")
 
@@ -230,3 +230,52 @@ def test_any_name_gets_its_report(run, name, title):
     np.save(f"{name}.npy", small_scan(cone=False, cor=1).projections)
     status, _, complaints = run(f"calibrate {name}.npy --arc 360 --effort 0.05 --out out")
     assert (status, complaints, read_record("out/calibration.json").name) == (0, "", f"{title}.npy")
+
+
+def helix():
+    views = circular_scan((90, 8, 24), arc=6 * np.pi)[0].translated(np.outer(np.linspace(-9, 9, 90), [0, 0, 1]))
+    # The object is longer than the grid, and than the part that the rays see.
+    phantom = random_ellipsoids((9, 8, 40), inclusions=10)
+    return views, Grid((8, 24, 24)), phantom
+
+
+@pytest.mark.parametrize(
+    ("basis", "unit"), [("voxel", 1), ("linear", 1e-7), pytest.param("quadratic", 1e6, marks=pytest.mark.slow)]
+)
+def test_least_squares_give_a_helixs_true_volume_in_any_unit(run, basis, unit):
+    views, grid, phantom = helix()
+    scan = simulate_scan(write_views(views, 3), write_grid(grid), phantom=phantom)
+    np.save("scan.npy", scan.projections.swapaxes(0, 1))
+    save(views.with_vectors(unit * views.vectors), Grid(grid.shape, unit), {"data": "line-integrals"})
+    assert "--method cgls" in run("reconstruct scan.npy . --out fdk.npy")[2]
+    assert run(f"reconstruct scan.npy . --out cgls.npy --method cgls --basis {basis} --iterations 12")[::2] == (0, "")
+    by_fdk, by_cgls = (
+        np.linalg.norm(unit * np.load(f"{name}.npy") - scan.true_volume) / np.linalg.norm(scan.true_volume)
+        for name in ("fdk", "cgls")
+    )
+    assert by_cgls < 0.15 < by_fdk / 2
+
+
+def test_least_squares_of_a_slice_lie_as_fdks_do(run):
+    scan = small_scan((60, 1, 32))
+    np.save("scan.npy", scan.stack[:, 0])
+    save(scan.actual, scan.grid, {"data": "line-integrals"})
+    assert run("reconstruct scan.npy . --out fdk.npy --region 2:20,5:30")[0] == 0
+    assert run("reconstruct scan.npy . --out cgls.npy --region 2:20,5:30 --method cgls --iterations 6")[0] == 0
+    assert np.linalg.norm(np.load("cgls.npy") - np.load("fdk.npy")) < 0.15 * np.linalg.norm(np.load("fdk.npy"))
+
+
+@pytest.mark.usefixtures("volume")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--method cgls --iterations 0", "--iterations must be 1 or more"),
+        ("--method cgls --filter hann", "--filter is for --method fdk"),
+        ("--iterations 5", "--iterations is for --method cgls"),
+        ("--method cgls", "GiB is free; raise --bin"),
+    ],
+)
+def test_least_squares_refuse_before_they_start(run, monkeypatch, flags, message):
+    monkeypatch.setattr("geograd.backends.CpuBackend.free_memory", lambda _: 10**5)
+    status, _, errors = run(f"reconstruct scan.npy . --out v.npy --device cpu {flags}")
+    assert (status, message in errors, Path("v.npy").exists()) == (1, True, False)

@@ -21,16 +21,39 @@ def record(name, value, error, unit="length", views=VIEWS, nominal=VIEWS, warnin
     return ScanRecord(*found, Deferred.of(Residuals(0.25, 0.0123, np.ones(1))), warnings, views, nominal, GRID, None)
 
 
-def test_the_summary_has_the_residuals_the_table_and_the_warnings():
-    moved = misaligned(VIEWS, cor=-1.5)
-    assert str(
-        record("cor", -1.5, 0.0234, views=moved, warnings=(Notice("poor-fit", "Look twice."),))
-    ).splitlines() == [
-        "NOT RELIABLE. Residual 1.23%",
-        "  cor             -1.500 ± 0.023 pixels",
-        "  axis at column  6.00  (from 0)",
+def test_the_summary_says_what_was_found_and_how_far_to_trust_it():
+    moved = misaligned(VIEWS, detector_offset=(3, 0))
+    warnings = Notice("poor-fit", "Look twice."), Notice("dead-lines", "Masked.")
+    found = replace(
+        record("detector_offset", np.array([3, 0]), np.full(2, 0.0234), views=moved, warnings=warnings),
+        remaining_error=0.0234,
+        verdict=Verdict(0.8, 9, 0.4, 9),
+        method="joint fit",
+        confirmed_by=("autofocus",),
+        device="cpu",
+    )
+    assert str(found).splitlines() == [
+        "NOT RELIABLE. The image moved by 1.5 pixels, and the error that remains is about 0.02 pixel.",
+        "  detector_offset u  3.000 ± 0.023  (1.500 ± 0.012 pixels)",
+        "  detector_offset v  0.000 ± 0.023  (0.000 ± 0.012 pixels)",
+        "  axis at column     6.00  (from 0)",
+        "The slices are 25% sharper than with the starting geometry.",
+        "Found on the CPU by the joint fit, and confirmed by autofocus.",
         "Warning: Look twice.",
+        "Note: Masked.",
     ]
+
+
+def test_a_summary_does_not_wait_for_the_residuals():
+    assert str(replace(record("cor", 0, 0.1), _residuals=Deferred(lambda: 1 / 0))).startswith("Reliable.")
+
+
+@pytest.mark.parametrize(
+    ("share", "lead", "words"),
+    [(0.25, 9, "4.0 times as sharp"), (0, 9, "over ten times"), (0.8, 1, "too uncertain"), (1.25, -9, "20% less")],
+)
+def test_the_gain_in_sharpness_is_told_only_where_it_is_beyond_chance(share, lead, words):
+    assert words in str(Verdict(share, lead, 0.5, 9))
 
 
 def test_angles_are_in_degrees():

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from geograd.calibration.assessment.input_errors import best_rival, other_interpretations, reversals
-from geograd.calibration.assessment.score_tests import SHORTFALL, find_unfreed
+from geograd.calibration.assessment.score_tests import SHORTFALL, Suspect
 from geograd.calibration.autofocus.axis_search import FURTHEST
 from geograd.calibration.autofocus.objective import SHARP, Objective
 from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE
@@ -20,6 +21,7 @@ from geograd.geometry.misalignments import KINDS
 from geograd.numerics.effect import SIGNIFICANT
 from geograd.preprocessing.borders import describe_border
 from geograd.results.notices import Notice
+from geograd.results.table import in_pixels
 
 _POOR_FIT = 0.25  # a relative misfit. Views that a volume was not fitted to have √2 times as much
 _MOST_LISTED = 10
@@ -64,54 +66,56 @@ def about_input(solution: Solution, sampler: Sampler, objective: Objective) -> N
 
 
 def _about_object(prediction: Prediction | None, is_confirmed: bool) -> Notice | None:
+    advice = "No value can be trusted. Check that the images show the sample, and that the geometry is this scan's."
+    misfit = (
+        "" if prediction is None else f", and a volume fitted to some views misses {prediction.misfit:.0%} of the rest"
+    )
     if prediction is not None and prediction.exceeds(2**0.5 * _POOR_FIT):
-        text = (
-            "The views do not agree on any object: no detail comes into focus, and a volume fitted to most of them "
-            "does not predict the rest."
-        )
-        return Notice("no-object", f"{text} No value can be trusted.")
+        return Notice("no-object", f"The views do not agree on any object: nothing comes into focus{misfit}. {advice}")
     if not is_confirmed and (prediction is None or prediction.exceeds(GOOD_FIT)):
-        text = "Little comes into focus, and a volume fitted to most of the views predicts the rest poorly."
-        return Notice("not-in-focus", f"{text} No value can be trusted.")
+        return Notice("not-in-focus", f"Little comes into focus{misfit}. {advice}")
     return None
 
 
 def about_known_volume(solution: Solution) -> Iterator[Notice]:
     if solution.request.known and solution.joint.fit and (misfit := solution.joint.fit.misfit) > _POOR_FIT:
-        text = f"The best fit leaves {misfit:.0%} of the signal unexplained."
-        yield Notice("poor-fit", f"{text} No value can be trusted.")
+        text = f"The best fit leaves {misfit:.0%} of the signal unexplained. No value can be trusted."
+        yield Notice("poor-fit", f"{text} Check that `volume` is this scan's object, in the place that its grid gives.")
 
 
-def about_accuracy(solution: Solution, objective: Objective | None, parameters: np.ndarray) -> Iterator[Notice]:
-    """How far the image may be off, by the standard errors and by what was not freed."""
-    answer = solution.consensus.answer
-    error = max(answer.error, answer.distance(parameters))
-    suspect = objective and find_unfreed(solution, objective)
-    # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
-    is_precise = (1.5 if solution.unknowns.per_view_sets() else 2) * error < TOLERANCE
+def about_accuracy(solution: Solution, error: float, suspect: Suspect | None) -> Iterator[Notice]:
+    """How far the image may be off, by the standard `error` and by what was not freed."""
+    request = solution.request
     if suspect and (suspect.is_harmful or (suspect.would_help and suspect.motion > 2 * NEGLIGIBLE)):
-        text = f"Freeing {suspect.name} would sharpen the result: it is off by about {suspect.motion:.1f} pixels."
+        name, knots = suspect.name, suspect.request.smooth.get(suspect.name)
+        text = f"Freeing {name} would sharpen the result, by moving the image about {in_pixels(suspect.motion, 1)}."
+        remedy = request.remedies["unsmooth" if name in request.smooth else "drift" if knots else "free"]
         code = "unfreed-parameter" if suspect.is_harmful else "could-be-sharper"
-        yield Notice(code, f"{text} {solution.request.remedies['free'].format(name=suspect.name)}")
-    if not is_precise and not (suspect and suspect.is_harmful and suspect.motion > error):
-        text = f"The data place the views to only about {error:.1f} pixels."
-        yield Notice("imprecise", f"{text} A higher `effort`, or `smooth` for per-view parameters, may help.")
+        yield Notice(code, f"{text} {remedy.format(name=name, knots=math.ceil(knots or 0))}")
+    # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
+    is_per_view = bool(solution.unknowns.per_view_sets())
+    if (1.5 if is_per_view else 2) * error >= TOLERANCE and not (
+        suspect and suspect.is_harmful and suspect.motion > error
+    ):
+        remedies = ["effort", *["smooth"] * (is_per_view and not request.smooth)]
+        advice = " ".join(request.remedies[key] for key in remedies).format(effort=4 * max(request.effort, 0.25))
+        yield Notice("imprecise", f"The data place the image to only about {in_pixels(error, 1)}. {advice}")
 
 
 def about_axis(solution: Solution, parameters: np.ndarray) -> Iterator[Notice]:
     unknowns = solution.unknowns
     started, ended = (unknowns.orbit.axis_pixel(views) for views in (unknowns.nominal, unknowns.views(parameters)))
     if abs(started) < FURTHEST * unknowns.shape[0] < abs(ended):
-        text = "The search for the axis ended on its bound. Start from a geometry nearer to the true axis."
-        yield Notice("axis-on-bound", text)
+        text = f"The search for the axis ended on its bound, {in_pixels(abs(ended))} from the detector's middle."
+        yield Notice("axis-on-bound", f"{text} Put the detector's offset into the starting geometry.")
 
 
 def about_convergence(solution: Solution) -> Iterator[Notice]:
     if solution.consensus.answer.method == solution.joint.method and solution.joint.fit is not None:
         last = solution.joint.fit.levels[-1]
         if SHORTFALL * last.movement > TOLERANCE:
-            text = f"The fit did not converge: the geometry was still moving by {last.movement:.2g} pixels at the end."
-            yield Notice("not-converged", text)
+            text = f"The fit did not converge: the image was still moving by {in_pixels(last.movement, 1)} at the end."
+            yield Notice("not-converged", f"{text} {solution.request.remedies['again']}")
 
 
 def about_views(left_out: tuple[int, ...]) -> Iterator[Notice]:
@@ -120,12 +124,19 @@ def about_views(left_out: tuple[int, ...]) -> Iterator[Notice]:
         yield Notice("views-left-out", f"{text}: {_listed(left_out)}.")
 
 
-def about_undetermined(solution: Solution, labels: list[str]) -> Iterator[Notice]:
-    if "detector_shift" in solution.request.names:
-        labels = [label for label in labels if label != "cor"]  # which takes the shifts' mean is a convention
+def about_undetermined(solution: Solution, errors: dict[str, float]) -> Iterator[Notice]:
+    """`errors` are the standard errors of those components, in pixels."""
+    request = solution.request
+    # Whether the axis or the shifts take the shifts' mean is a convention.
+    labels = [label for label in errors if label != "cor" or "detector_shift" not in request.names]
     if labels:
-        text = f"The data do not determine {_listed(labels)}: other values would fit as well. Consider freeing less."
-        yield Notice("undetermined", text)
+        error = max(errors[label] for label in labels)
+        size = f"values {in_pixels(error, 1)} away" if 1 < error < solution.unknowns.shape[0] else "other values"
+        names = [name for name in request.names if name in {label.split()[0] for label in labels}]
+        # Of twins, such as the axis and the detector's offset, one may stay.
+        names = names[set(names) == set(request.names) or {"cor", "detector_offset"} <= set(names) :]
+        advice = " ".join(request.remedies["hold"].format(name=name) for name in names) or request.remedies["reuse"]
+        yield Notice("undetermined", f"The data do not determine {_listed(labels)}: {size} would fit as well. {advice}")
 
 
 def about_plane(solution: Solution) -> Iterator[Notice]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from geograd.calibration.assessment import diagnosis
 from geograd.calibration.assessment.on_demand import OnDemand
+from geograd.calibration.assessment.score_tests import find_unfreed
 from geograd.calibration.assessment.unchanged import undo_unsupported
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.loop import Solution
@@ -37,8 +38,8 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     unseen = _unseen(solution, objective)
     outcome = undo_unsupported(unknowns, parameters, errors, answer.error, unseen if objective else ())
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
-    vague = [label for label, members, _ in unknowns.components() if np.median(errors[members]) > _UNDETERMINED]
-    undetermined = list(dict.fromkeys(vague + unseen))
+    typical = {label: float(np.median(errors[members])) for label, members, _ in unknowns.components()}
+    undetermined = {label: error for label, error in typical.items() if error > _UNDETERMINED or label in unseen}
     returned = (
         solution.autofocus.objective_at(solution.sample, outcome.parameters)
         if objective and outcome.unchanged
@@ -46,12 +47,16 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     )
 
     left_out = _left_out(solution)
+    remaining_error = None
     warnings = list(diagnosis.about_data(solution))
     if objective and (cause := diagnosis.about_input(solution, sampler, objective)) is not None:
         warnings.append(cause)
     else:
+        error = max(answer.error, answer.distance(outcome.parameters))
+        suspect = find_unfreed(solution, objective) if objective else None
+        remaining_error = math.hypot(error, _LEAST_ERROR, suspect.motion if suspect else 0)
         warnings += diagnosis.about_known_volume(solution)
-        warnings += diagnosis.about_accuracy(solution, objective, outcome.parameters)
+        warnings += diagnosis.about_accuracy(solution, error, suspect)
         warnings += diagnosis.about_axis(solution, outcome.parameters)
         warnings += diagnosis.about_views(left_out)
         warnings += diagnosis.about_convergence(solution)
@@ -63,6 +68,7 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
         *_named(request, solution.unknowns, outcome.parameters, errors),
         _residuals=on_demand.residuals,
         warnings=tuple(warnings),
+        remaining_error=remaining_error,
         method=answer.method,
         confirmed_by=consensus.confirmed_by,
         verdict=_verdict(returned) if returned else None,

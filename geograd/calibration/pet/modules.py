@@ -198,12 +198,12 @@ def _starting_residual(fit: LineFit, poses: Poses) -> float:
 
 def _warnings(residual: float, poses: Poses, errors: np.ndarray) -> Iterator[Notice]:
     if residual > _POOR_FIT:
-        yield Notice(
-            "poor-fit", f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
-        )
+        text = f"The best fit leaves {residual:.0%} of the signal unexplained, so the poses may be noise."
+        yield Notice("poor-fit", f"{text} Check that `pairs` go with `values`, and that `grid` holds all the activity.")
     doubtful = sorted({int(module) for members in poses.sets() for module in np.flatnonzero(errors[members] > 1)})
     if doubtful:
-        yield Notice("undetermined", f"The data do not determine the pose of modules {doubtful} to within a voxel.")
+        text = f"The data do not determine the pose of modules {doubtful} to within a voxel."
+        yield Notice("undetermined", f"{text} Give more lines that end on them, or pass rotate=False.")
 
 
 def _checked(

@@ -50,8 +50,8 @@ class Scan:
         if self.excluded.all():
             raise ValueError("--exclude leaves no view")
         arrange = partial(Arranged, axes=axes, crop=reading.crop)
-        self._dark = read_reference("dark", reading.dark, stored, self.raw, arrange)
-        self._flat = read_reference("flat", reading.flat, stored, self.raw, arrange)
+        self._dark = read_reference("dark", reading, stored, self.raw, arrange)
+        self._flat = read_reference("flat", reading, stored, self.raw, arrange)
         self._white = 0.0  # the value of black, in a negative
         self._air = reading.air
         self._own_air = np.full(self.shape[0], np.nan, np.float32)

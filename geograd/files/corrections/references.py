@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from geograd.files.corrections.arrangement import Arranged
 from geograd.files.opening import open_stored
+from geograd.files.options import Reading
 from geograd.files.stored import Stored, warn
 
 _LOST = 0.3  # of the brightest flat's mean, below which a frame was lost, or taken with the shutter closed
@@ -33,11 +34,17 @@ class Reference:
         return images[before] + share * (images[before + 1] - images[before])
 
 
-def read_reference(kind: str, path: str | None, stored: Stored, scan: Arranged, arrange: Any) -> Reference | None:
-    """`kind` is "flat" or "dark". They are at `path`, or else the scan's own. `arrange` takes a name and frames."""
+def read_reference(kind: str, reading: Reading, stored: Stored, scan: Arranged, arrange: Any) -> Reference | None:
+    """`kind` is "flat" or "dark". They are where `reading` says, or else the scan's own.
+
+    `arrange` takes a name and frames.
+    """
+    path = getattr(reading, kind)
     frames = getattr(stored, f"{kind}s")
     if path is not None:
-        other = open_stored(path)
+        other = open_stored(
+            path, replace(reading, dataset=None, shape=reading.shape and ",".join(reading.shape.split(",")[-2:]))
+        )
         frames = getattr(other, f"{kind}s")
         if frames is None and (other.images is None or (other.angles is not None and np.ptp(other.angles) > 0)):
             raise ValueError(f"{path} holds no {kind}s" + ", only a scan's projections" * (other.images is not None))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from geograd.files.options import Reading
-from geograd.files.stored import Format, Frames, Raw, Stored, choose_array, require_size
+from geograd.files.stored import Format, Frames, Raw, Stored, among_arrays, require_size
 
 
 def _open(path: Path, reading: Reading) -> Stored:
@@ -23,13 +23,7 @@ def _open(path: Path, reading: Reading) -> Stored:
 def _open_archive(path: Path, dataset: str | None) -> Stored:
     archive = zipfile.ZipFile(path)
     arrays = {name[:-4]: _member(archive, name) for name in archive.namelist() if name.endswith(".npy")}
-    flats, darks, angles = (
-        next((name for name in names if name in arrays), "")
-        for names in (("flat", "flats", "data_white"), ("dark", "darks", "data_dark"), ("angles", "theta"))
-    )
-    name = choose_array({key: array for key, array in arrays.items() if key not in (flats, darks)}, dataset, path)
-    listed = np.asarray(arrays[angles][:], float).ravel() if angles else None
-    return Stored(arrays[name], f"array {name!r}", arrays.get(flats), arrays.get(darks), listed)
+    return among_arrays(arrays, dataset, path)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> Any:

@@ -51,15 +51,16 @@ def writer_for(path: Path) -> Callable[[Volume], None]:
         raise FileExistsError(f"{path} holds other files than slices; name a new folder")
 
     def write_whole(volume: Volume) -> None:
-        free = shutil.disk_usage(path.parent).free
-        if volume.size > free:
-            raise OSError(
-                f"the volume needs {volume.size / 2**30:.1f} GiB, but {path.parent} has {free / 2**30:.1f} GiB free"
-            )
         with replacing(path) as temporary:
             write(module, temporary, volume)
 
     return write_whole
+
+
+def require_disk(path: Path, shape: tuple[int, ...]) -> None:
+    size, free = 4 * math.prod(shape), shutil.disk_usage(path.parent).free
+    if size > free:
+        raise OSError(f"the volume needs {size / 2**30:.1f} GiB, but {path.parent} has {free / 2**30:.1f} GiB free")
 
 
 def _write_npy(numpy: Any, path: Path, volume: Volume) -> None:

@@ -1,4 +1,4 @@
-"""Text files of angles and of ASTRA vectors."""
+"""Text files of angles, of ASTRA's vectors and of projection matrices."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from geograd.arrays import finite_host
+from geograd.files.stored import blaming
 from geograd.files.text.tables import Table, read_column, read_table
 
 _ANGLE = r"angle|theta|tilt"  # in the name of a column
@@ -29,6 +31,18 @@ def read_vectors(path: Path) -> Table:
     return read_table(
         path, "6, 12 or 13 numbers per line", lambda rows, _: rows if rows.shape[1] in (6, 12, 13) else None
     )
+
+
+def read_matrices(path: Path) -> np.ndarray:
+    """From a .npy file, or from text with a matrix on each line or on each three."""
+    if path.suffix.lower() == ".npy":
+        with blaming(path):
+            return finite_host(str(path), np.load(path, allow_pickle=False))
+
+    def as_matrices(rows: np.ndarray, _: list[str]) -> np.ndarray | None:
+        return rows.reshape(-1, 3, 4) if rows.shape[1] in (4, 12) and not rows.size % 12 else None
+
+    return read_table(path, "12 numbers per line, or 4 on each of three lines per view", as_matrices).numbers
 
 
 def beam_of(table: Table, cols: int, path: str) -> str:

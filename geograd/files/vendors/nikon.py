@@ -58,7 +58,7 @@ def _instrument(keys: Section) -> Instrument:
     pitch = keys.positive("DetectorPixelSizeX"), keys.positive("DetectorPixelSizeY")
     top, bottom = (keys.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     roll = -np.arctan2(top - bottom, keys.positive("DetectorPixelsY") * pitch[1])
-    axis = "CentreOfRotation", (top + bottom) / 2 / pitch[0]
+    axis = ("CentreOfRotation", (top + bottom) / 2 / pitch[0]) if "CentreOfRotationTop" in keys else None
     if "ObjectOffsetX" in keys:
         axis = "ObjectOffsetX", keys.number("ObjectOffsetX") * sdd / sod / pitch[0]
     lean = keys.number("ObjectTilt", 0)

@@ -1,0 +1,34 @@
+"""What to do about each warning, in the terms of Python and of the command line."""
+
+from __future__ import annotations
+
+_REMEDIES = {
+    "degrees": ("Convert the angles with np.radians.", "Add --angle-unit deg."),
+    "arc": ("Make the angles span {arc:.0f}°.", "Give --arc {arc:.0f}, or correct the angles."),
+    "reversed": ("Negate the angles and calibrate again.", "Add --reverse, or remove it, and calibrate again."),
+    "feed": ("Negate the helix's pitch.", "Add --reverse-feed or remove it; or negate the climb in --vectors."),
+    "sideways": (
+        "Transpose each image in `projections`, and exchange the geometry's rows and columns.",
+        "Add --horizontal-axis, or remove it.",
+    ),
+    "swapped": ("Swap the view and {axis} axes of `projections`.", "Exchange view and {axis} in --axes."),
+    "raw": ("Divide them by the flat field and take -log first.", "Give --data intensities."),
+    "free": ('Add "{name}" to `free`.', "Add {name} to --free."),
+    "drift": (
+        'Add "{name}" to `free`. It varies slowly, so try smooth={knots} too.',
+        "Add {name} to --free. It varies slowly, so try --smooth {knots} too.",
+    ),
+    "unsmooth": (
+        "Leave out `smooth`, so that each view moves by itself.",
+        "Leave out --smooth, so that each view moves by itself.",
+    ),
+    "hold": ('Remove "{name}" from `free`.', "Remove {name} from --free."),
+    "effort": ("Try effort={effort:g}.", "Try --effort {effort:g}."),
+    "smooth": ("If the motion is a slow drift, try smooth=10.", "If the motion is a slow drift, try --smooth 10."),
+    "again": ("Calibrate again, starting from this result.", "Calibrate again, with this result's --vectors."),
+    "reuse": (
+        "Calibrate on a sample with more detail, and use that result's `apply`.",
+        "Calibrate on a sample with more detail, and use that result with --from and --free none.",
+    ),
+}
+IN_PYTHON, ON_THE_COMMAND_LINE = ({key: texts[side] for key, texts in _REMEDIES.items()} for side in (0, 1))

@@ -1,0 +1,112 @@
+"""Putting what one scan showed of the machine on the geometry of another."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.misalignments import KINDS, misalign
+from geograd.geometry.orbit import dot
+from geograd.lazy import Deferred
+from geograd.results.findings import CARRIED_OVER, Residuals
+from geograd.results.notices import HARMLESS
+from geograd.results.record import ScanRecord
+
+_SAME_DISTANCE = 0.02  # relative
+
+
+def _shared_corrections(record: ScanRecord, ndim: int) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The components of each value that holds for any scan of `ndim` dimensions; and the names of the others."""
+    corrections, left = {}, []
+    for name, value in record.values.items():
+        kind = KINDS.get(name)
+        if kind is None or kind.per_view or (ndim == 2 and not kind.in_plane):
+            left.append(name)
+            continue
+        corrections[name] = _in_space(name, value, record.grid.ndim) * _in_space(name, 1, ndim)
+    return corrections, left
+
+
+def _in_space(name: str, value: Any, ndim: int) -> np.ndarray:
+    """All components, from those that a scan of `ndim` dimensions has."""
+    components = np.zeros(len(KINDS[name].components))
+    components[KINDS[name].components_in(ndim)] = value
+    return components
+
+
+def corrected(record: ScanRecord, views: Views, ndim: int, name: str, stacklevel: int) -> Views:
+    """`views` under the record's shared corrections. Errors blame `name`, and warnings say what is not carried over."""
+    if views.cone != record.nominal.cone:
+        beams = ["cone" if each.cone else "parallel" for each in (views, record.nominal)]
+        raise ValueError(f"{name} has a {beams[0]} beam, but the calibration is of a {beams[1]} beam")
+    corrections, left = _shared_corrections(record, ndim)
+    if not corrections:
+        raise ValueError(f"the calibration has nothing that {name} can take: {', '.join(left)} belongs to its own scan")
+    orbit = Orbit.of(views, record.grid.centre_in_space)
+    own_orbit = Orbit.of(record.nominal, record.grid.centre_in_space)
+    if not np.array_equal(_stance(views, orbit), _stance(record.nominal, own_orbit)):
+        raise ValueError(f"{name} has its images flipped or turned against those of the calibration")
+    doubts = [f"{', '.join(left)} cannot be carried over to another scan, and is left out"] if left else []
+    if not record.reliable:
+        doubts.append("the calibration is not reliable; see its warnings")
+    distances = _distances(views, orbit), _distances(record.nominal, own_orbit)
+    if views.cone and not np.allclose(*distances, rtol=_SAME_DISTANCE, atol=0):
+        doubts.append(
+            f"{name} has other distances than the calibration had. Its corrections are lengths in its own unit, "
+            "and a stage that has moved may need new ones"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=stacklevel + 1)
+    values = {key: np.tile(components, (len(views), 1)) for key, components in corrections.items()}
+    return misalign(views, orbit, values).checked(name)
+
+
+def carried_over(earlier: ScanRecord, nominal: Views, views: Views, grid: Grid) -> ScanRecord:
+    """The record of a scan whose `views` are its `nominal` ones under the earlier corrections, and no more."""
+    names = list(_shared_corrections(earlier, grid.ndim)[0])
+
+    def kept(numbers: dict[str, Any]) -> dict[str, Any]:
+        parts = (
+            _in_space(name, numbers[name], earlier.grid.ndim)[KINDS[name].components_in(grid.ndim)] for name in names
+        )
+        return {name: part if len(part) > 1 else float(part[0]) for name, part in zip(names, parts, strict=True)}
+
+    return ScanRecord(
+        kept(earlier.values),
+        kept(earlier.errors),
+        {name: earlier.units[name] for name in names},
+        Deferred.of(Residuals(earlier.residual_before, earlier.residual_after, earlier.loss_history)),
+        tuple(warning for warning in earlier.warnings if warning.code not in HARMLESS),
+        views,
+        nominal,
+        grid,
+        None,
+        method=CARRIED_OVER,
+    )
+
+
+def on_top_of(start: ScanRecord, refined: ScanRecord) -> ScanRecord:
+    """A calibration that began at `start.views`, with its values counted from `start.nominal` as those are."""
+    values = start.values | {name: start.values.get(name, 0) + value for name, value in refined.values.items()}
+    errors, units = start.errors | refined.errors, start.units | refined.units
+    return replace(refined, values=values, errors=errors, units=units, nominal=start.nominal)
+
+
+def _stance(views: Views, orbit: Orbit) -> tuple[bool, bool, bool]:
+    """Which side of the images lies along the axis, and whether the two sides run up it and across it as usual."""
+    along = views.u if orbit.across_rows else views.v
+    across = np.cross(orbit.axis, views.beam)
+    return (
+        orbit.across_rows,
+        bool(dot(along, orbit.axis).mean() > 0),
+        views.cone and bool(dot(across, orbit.sideways).mean() > 0),
+    )
+
+
+def _distances(views: Views, orbit: Orbit) -> np.ndarray:
+    """From the source to the axis, and to the detector."""
+    return np.median([dot(end - views.source, views.normal) for end in (orbit.pivots(views), views.centre)], axis=1)
