@@ -12,7 +12,7 @@ template <> struct Gauss<3> {
 };
 
 // The spline across one cell of one axis, as a polynomial in the position x within the cell.
-// Values and weights are `Degree` times too large, which saves multiplications; `Basis` makes up for it.
+// Weights are `Degree` times too large, which saves multiplications; `Basis` makes up for it.
 template <int Degree> struct Piece;
 template <> struct Piece<1> {
     Real constant, linear;
@@ -23,14 +23,10 @@ template <> struct Piece<1> {
     static GG_INLINE void derivative_weights(Real, Real (&w)[2]) { w[0] = splat(-1.f), w[1] = splat(1.f); }
 };
 template <> struct Piece<2> {
-    Real constant, linear, square;
-    GG_INLINE void fit(const Real (&c)[3]) {
-        linear = c[1] - c[0];
-        constant = c[0] + c[1];
-        square = (c[2] - c[1]) - linear;
-    }
-    GG_INLINE Real value(Real x) const { return constant + (x + x) * (linear + (0.5f * x) * square); }
-    GG_INLINE Real derivative(Real x) const { return (linear + linear) + (x + x) * square; }
+    Real middle, linear, square;
+    GG_INLINE void fit(const Real (&c)[3]) { middle = c[1], linear = c[1] - c[0], square = (c[2] - c[1]) - linear; }
+    GG_INLINE Real value(Real x) const { return (middle + (x - 0.5f) * linear) + (0.5f * x * x) * square; }
+    GG_INLINE Real derivative(Real x) const { return linear + x * square; }
     static GG_INLINE void weights(Real x, Real (&w)[3]) {
         w[2] = x * x, w[0] = (1.f - x) * (1.f - x), w[1] = (2.f - w[0]) - w[2];
     }
@@ -102,7 +98,7 @@ template <int Dim, int Degree> struct Basis {
                 }
             });
             GG_UNROLL for (int g = 0; g < kPoints; ++g) {
-                const Real share = length * (kScale * Rule::weight(g));
+                const Real share = length * (Degree * kScale * Rule::weight(g));  // x took no weights
                 sums.value += share * value[g];
                 GG_UNROLL for (int a = First; a < Dim; ++a)
                     sums.gradient[a] += share * gradient[g][a], sums.moment[a] += (share * t[g]) * gradient[g][a];

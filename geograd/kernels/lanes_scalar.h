@@ -43,6 +43,7 @@ GG_INLINE Wide root(Wide a) { return sqrt(a); }
 GG_INLINE Mask less(Real a, Real b) { return a < b; }
 GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
 GG_INLINE Mask equal(Int a, Int b) { return a == b; }
+GG_INLINE Mask is_negative(Int a) { return a < 0; }
 GG_INLINE Mask within(Int a, int count) { return unsigned(a) < unsigned(count); }
 GG_INLINE Mask both(Mask a, Mask b) { return a && b; }
 GG_INLINE Mask either(Mask a, Mask b) { return a || b; }

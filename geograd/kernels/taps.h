@@ -72,10 +72,10 @@ template <int Dim, int Taps> struct Footprint {
     }
 
     GG_INLINE bool is_on_grid() const {
-        Mask inside = active;
-        GG_UNROLL for (int a = 0; a < Dim && Taps > 1; ++a)
-            inside = both(inside, within(first[a], size[a] < Taps ? 0 : size[a] - Taps + 1));
-        return !any_lane(unless(active, inside));
+        if constexpr (Taps == 1) return true;
+        Int signs{};  // negative if a tap lies before the first coefficient, or after the last
+        GG_UNROLL for (int a = 0; a < Dim; ++a) signs = signs | first[a] | ((size[a] - Taps) - first[a]);
+        return !any_lane(both(active, is_negative(signs)));
     }
 
 #ifdef GG_PACKETS

@@ -143,3 +143,11 @@ def test_tracks_along_an_outline_do_not_draw_free_angles_together():
     scan.phantom = made_part("flange", 23)
     scan.stack = scan.phantom.scan(scan.actual)
     assert scan.error(scan.calibrate(effort=0.25).proj_geom) < 0.2
+
+
+@pytest.mark.slow
+def test_free_angles_do_not_wander_while_the_object_is_still_a_blur():
+    scan = small_scan((80, 24, 64), detector_shift=jitter(2, 2), angle=jitter(0.02))
+    scan.phantom = made_part("impeller", 23, seed=2)
+    scan.stack = in_realistic_beam(scan.phantom.scan(scan.actual), np.random.default_rng(0))
+    assert np.ptp(scan.calibrate(effort=0.25).values["angle"] - scan.truth["angle"].ravel()) < 0.1

@@ -158,11 +158,9 @@ def _fit_level(
     parameters = layout.parameters
     history = []
     for number in range(len(rounds) + _EXTRA_ROUNDS):
-        width = (
-            unknowns.prior_width()
-            if previous is None
-            else width_from_spread(unknowns, parameters, _LEAST_WIDTH * factor)
-        )
+        width = width_from_spread(unknowns, parameters, _LEAST_WIDTH * factor)
+        if previous is None:  # which sees any shift; but a blur looks alike from many sides, so angles must earn theirs
+            width = np.where(unknowns.is_view_angle, width, unknowns.prior_width())
         if previous is not None and number == 1:
             parameters = search_angles(unknowns, problem, parameters, factor)
         problem = model.about(problem, parameters)

@@ -30,6 +30,7 @@ GG_OPERATOR(Int, +, _mm256_add_epi32)
 GG_OPERATOR(Int, -, _mm256_sub_epi32)
 GG_OPERATOR(Int, *, _mm256_mullo_epi32)
 GG_OPERATOR(Int, &, _mm256_and_si256)
+GG_OPERATOR(Int, |, _mm256_or_si256)
 GG_OPERATOR(Int, >>, _mm256_srav_epi32)
 GG_INLINE Real operator-(Real a) { return _mm256_xor_ps(a.native, _mm256_set1_ps(-0.f)); }
 GG_INLINE Half root(Half a) { return _mm256_sqrt_pd(a.native); }
@@ -49,6 +50,7 @@ GG_INLINE Mask unless(Mask a, Mask b) { return {_mm256_andnot_ps(b.native, a.nat
 GG_INLINE Mask less(Real a, Real b) { return {_mm256_cmp_ps(a.native, b.native, _CMP_LT_OQ)}; }
 GG_INLINE Mask at_most(Real a, Real b) { return {_mm256_cmp_ps(a.native, b.native, _CMP_LE_OQ)}; }
 GG_INLINE Mask equal(Int a, Int b) { return {as_floats(_mm256_cmpeq_epi32(a.native, b.native))}; }
+GG_INLINE Mask is_negative(Int a) { return greater(0, a); }
 GG_INLINE Mask within(Int a, int count) { return unless(greater(count, a), greater(0, a)); }
 GG_INLINE Real choose(Mask a, Real yes, Real no) { return _mm256_blendv_ps(no.native, yes.native, a.native); }
 GG_INLINE Int choose(Mask a, Int yes, Int no) { return as_ints(choose(a, Real(as_floats(yes)), as_floats(no)).native); }

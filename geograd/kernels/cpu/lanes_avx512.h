@@ -11,6 +11,7 @@ GG_INLINE bool any_lane(Mask a) { return bits(a) != 0; }
 GG_INLINE Mask less(Real a, Real b) { return Mask(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ)); }
 GG_INLINE Mask at_most(Real a, Real b) { return Mask(_mm512_cmp_ps_mask(a, b, _CMP_LE_OQ)); }
 GG_INLINE Mask equal(Int a, Int b) { return Mask(_mm512_cmpeq_epi32_mask(__m512i(a), __m512i(b))); }
+GG_INLINE Mask is_negative(Int a) { return Mask(_mm512_movepi32_mask(__m512i(a))); }
 GG_INLINE Mask within(Int a, int count) { return Mask(_mm512_cmplt_epu32_mask(__m512i(a), _mm512_set1_epi32(count))); }
 GG_INLINE Mask both(Mask a, Mask b) { return Mask(_kand_mask16(bits(a), bits(b))); }
 GG_INLINE Mask either(Mask a, Mask b) { return Mask(_kor_mask16(bits(a), bits(b))); }

@@ -9,6 +9,7 @@ using Mask = Int;
 GG_INLINE Mask less(Real a, Real b) { return a < b; }
 GG_INLINE Mask at_most(Real a, Real b) { return a <= b; }
 GG_INLINE Mask equal(Int a, Int b) { return a == b; }
+GG_INLINE Mask is_negative(Int a) { return a < 0; }
 GG_INLINE Mask within(Int a, int count) { return (a >= 0) & (a < count); }
 GG_INLINE Mask both(Mask a, Mask b) { return a & b; }
 GG_INLINE Mask either(Mask a, Mask b) { return a | b; }
