@@ -66,6 +66,11 @@ def bright_ring():
     return unweighted, calibrated(scan, free="cor")[1]
 
 
+def smeared_rim():
+    slips = np.random.default_rng(0).normal(0, np.radians(2), VIEWS)
+    return calibrated(slice_scan({"angle": slips}), free=["cor", "angle"])
+
+
 def rings():
     scan = slice_scan({})
     projections = scan.projections + 0.03 * np.random.default_rng(0).normal(size=SIZE) * (np.arange(SIZE) % 7 == 0)
@@ -79,7 +84,17 @@ def cupping():
     return corrected(scan, projections, projections + 0.5 * projections**2)
 
 
-SYMPTOMS = [double_edges, tuning_forks, blurred_ends, streaks, one_sided_tails, bright_ring, rings, cupping]
+SYMPTOMS = [
+    double_edges,
+    tuning_forks,
+    blurred_ends,
+    streaks,
+    one_sided_tails,
+    bright_ring,
+    smeared_rim,
+    rings,
+    cupping,
+]
 
 
 def main():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import os
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -16,6 +15,7 @@ from geograd.adapters.astra.conventions import vector_reader, write_views
 from geograd.atomic import replacing
 from geograd.calibration import Request, calibrate_scan
 from geograd.cli import flags, launcher
+from geograd.cli.earlier import start_from
 from geograd.distributed import Ranks
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry
@@ -26,8 +26,8 @@ from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
 from geograd.results.remedies import ON_THE_COMMAND_LINE
 from geograd.results.report import draw_report
-from geograd.results.reuse import carried_over, corrected, on_top_of
-from geograd.results.storage import read_record, write_record
+from geograd.results.reuse import on_top_of
+from geograd.results.storage import write_record
 
 _UNRELIABLE = 3  # an error is 1, and a wrong flag 2
 _NOTHING = "none"  # for --free
@@ -63,6 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     comm = launcher.communicator()
     ranks = Ranks(comm)
+    if options.free == _NOTHING and options.earlier is None:
+        raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
     paths = [options.out / name for name in _FILES]
     scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
     given = ranks.run(lambda: flags.overrides(options))
@@ -74,7 +76,7 @@ def run(options: argparse.Namespace) -> int:
 
     def calibrate(given: Overrides) -> ScanRecord:
         nominal = ranks.run(lambda: nominal_geometry(scan, given))
-        start = ranks.run(lambda: _start(options, scan, nominal))
+        start = ranks.run(lambda: start_from(options.earlier, scan, nominal, given) if options.earlier else None)
 
         def prepare() -> Request:
             request = _request(options, scan, nominal.views if start is None else start.views, nominal.grid)
@@ -99,8 +101,9 @@ def run(options: argparse.Namespace) -> int:
         if ranks.rank == 0:
             verb, flag = ("turns", "--reverse") if turns_back else ("climbs", "--reverse-feed")
             warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
-        record = calibrate(replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True))
-    ranks.run(lambda: None if ranks.rank else _write(record, scan, paths))
+        given = replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True)
+        record = calibrate(given)
+    ranks.run(lambda: None if ranks.rank else _write(record, scan, given, paths))
     return _UNRELIABLE if options.strict and not record.reliable else 0
 
 
@@ -110,20 +113,6 @@ def _legible(name: str) -> str:
         return os.fsencode(name).decode()
     except UnicodeDecodeError:
         return os.fsencode(name).decode("cp1252", "replace")
-
-
-def _start(options: argparse.Namespace, scan: Scan, nominal: Nominal) -> ScanRecord | None:
-    """What --from carries over."""
-    if options.earlier is None:
-        if options.free == _NOTHING:
-            raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
-        return None
-    earlier = read_record(options.earlier)
-    if earlier.metres and nominal.metres and not math.isclose(earlier.metres, nominal.metres):
-        units = f"{earlier.metres:g} m, and {scan.name} one of {nominal.metres:g} m"
-        raise ValueError(f"{options.earlier} has a unit of length of {units}; give the same --unit for both")
-    views = corrected(earlier, nominal.views, nominal.grid.ndim, scan.name, stacklevel=1)
-    return carried_over(earlier, nominal.views, views, nominal.grid)
 
 
 def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) -> Request:
@@ -149,7 +138,7 @@ def _describe(scan: Scan, nominal: Nominal, earlier: Path | None, free: str) -> 
     print(f"Free      {free}")
 
 
-def _write(record: ScanRecord, scan: Scan, paths: list[Path]) -> None:
+def _write(record: ScanRecord, scan: Scan, given: Overrides, paths: list[Path]) -> None:
     print(record)
     rows, cols = scan.raw.window[1:]
     _, all_rows, all_cols = scan.raw.uncropped
@@ -166,9 +155,10 @@ def _write(record: ScanRecord, scan: Scan, paths: list[Path]) -> None:
         "corner": instrument.corner,
     }
     images["inverted_in_imod"] = scan.stored.is_inverted_in_imod
+    reversed_ = [flag for flag in ("reverse", "reverse_feed") if getattr(given, flag)]
     with ExitStack() as files:  # none takes its place until all are written
         document, vectors, report = (files.enter_context(replacing(path)) for path in paths)
-        write_record(record, document, reading=asdict(scan.reading), images=images)
+        write_record(record, document, reading=asdict(scan.reading), images=images, reversed=reversed_)
         np.savetxt(vectors, proj_geom["Vectors"], "%.17g")  # no header, which MATLAB's load would refuse
         draw_report(record).savefig(report, format="png")
     print(f"Wrote {', '.join(_FILES)} to {paths[0].parent}; the vectors are ASTRA's {proj_geom['type']}")

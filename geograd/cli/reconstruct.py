@@ -113,6 +113,9 @@ def _wanted(record: ScanRecord, options: argparse.Namespace) -> Grid:
     if whole.ndim == 2 and options.slices is not None:
         raise ValueError("--slices is for a volume, but this scan is of one slice")
     box = ranges("--slices", options.slices, whole.shape[:-2]) + ranges("--region", options.region, whole.shape[-2:])
+    is_thin = any(len(side) < min(options.bin, count) for side, count in zip(box, whole.shape, strict=True))
+    if is_thin and options.method == "cgls":  # the binned rays would pass between such voxels
+        raise ValueError(f"--method cgls needs --slices and --region of at least --bin, {options.bin} voxels")
     if whole.ndim == 2:
         box[0] = range(whole.shape[0] - box[0].stop, whole.shape[0] - box[0].start)
     return part_of(whole, box, options.bin)

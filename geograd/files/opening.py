@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import glob
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
@@ -19,7 +19,7 @@ from geograd.files.vendors import bruker, nikon, rtk, waygate, zeiss
 def _open_rtk(path: Path, reading: Reading) -> Stored:
     """Its projections may be in any format."""
     vectors = rtk.read_rtk(path)
-    stacks = _stacks(_visible(path.parent.iterdir()))
+    stacks = list(_image_files(_visible(path.parent.iterdir()), reading))
     stacks = [each for each in stacks if _format_of(each) is metaimage.FORMAT] or stacks
     stacks = [each for each in stacks if each.stem == path.stem] or stacks
     if len(stacks) > 1 and all(_is_view(each) for each in stacks):
@@ -51,6 +51,8 @@ _FORMATS = [
     bruker.FORMAT,
     Format((".xml",), _open_rtk, scan_of=rtk.scan_of),
 ]
+_OFTEN_BESIDE = (jpeg.FORMAT, matlab.FORMAT, raw_binary.FORMAT, dicom.FORMAT)  # a scan in another format
+_SERIES = 10  # files, from which on they are views and not a few photographs
 
 
 def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | None, ...] = ()) -> Stored:
@@ -73,7 +75,7 @@ def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | Non
     return _open_series([each for each in found if each.resolve() not in skipped], name, reading)
 
 
-def header_or_itself(name: str) -> str:
+def header_or_itself(name: str, reading: Reading) -> str:
     """The scanner's header in a folder, or its only stack, if it has one. Anything else is left as it is."""
     if not Path(name).is_dir():
         return name
@@ -82,7 +84,7 @@ def header_or_itself(name: str) -> str:
     if len(scans) > 1:
         first, second = sorted(path.name for path in scans.values())[:2]
         raise ValueError(f"{name} holds several headers, such as {first} and {second}; name one")
-    stacks = list(scans.values()) or _stacks(found)
+    stacks = list(scans.values() or _image_files(found, reading))
     return str(stacks[0] if len(stacks) == 1 else name)
 
 
@@ -92,12 +94,9 @@ def _format_of(path: Path) -> Format | None:
 
 
 def _open_series(paths: list[Path], name: str, reading: Reading) -> Stored:
-    kinds = {path: _format_of(path) for path in paths}
-    if reading.shape is not None:  # detectors give their raw files any suffix, and previews may lie beside them
-        suffix = Counter(path.suffix for path in paths if kinds[path] in (None, raw_binary.FORMAT)).most_common(1)
-        kinds = {path: raw_binary.FORMAT for path in paths if suffix and path.suffix == suffix[0][0]} or kinds
-    series = {kind: [path for path in kinds if kinds[path] is kind and path.name != images.REPORT] for kind in _FORMATS}
-    for kind, views in sorted(series.items(), key=lambda entry: len(entry[1]) < 2):
+    kinds = _image_files(paths, reading)
+    for kind in _FORMATS:
+        views = [path for path in kinds if kinds[path] is kind]
         if views and kind.open_series is not None:
             return kind.open_series(views, name, reading)
     raise ValueError(f"{name} has no TIFF or PNG images, nor JPEG, DICOM or raw ones")
@@ -107,14 +106,29 @@ def _is_view(path: Path) -> bool:
     return (kind := _format_of(path)) is not None and kind.open_series is not None
 
 
-def _stacks(paths: list[Path]) -> list[Path]:
-    kinds = {
-        path: kind for path in paths if (kind := _format_of(path)) and not kind.scan_of and path.name != images.REPORT
-    }
-    counts = Counter(kinds.values())
-    # One photograph, or one file of notes or of a detector's settings, is no second scan.
-    strays = [kind for kind in (jpeg.FORMAT, matlab.FORMAT, raw_binary.FORMAT, dicom.FORMAT) if counts[kind] == 1]
-    return [path for path in kinds if kinds[path] not in strays] or list(kinds)
+def _image_files(paths: list[Path], reading: Reading) -> dict[Path, Format]:
+    """Those that may be the scan, without the photographs, previews, notes and settings that lie beside it."""
+    kinds = {path: _format_of(path) for path in paths if path.name != images.REPORT}
+    if reading.shape is not None:  # detectors give their raw files any suffix
+        raw = [path for path in kinds if kinds[path] is raw_binary.FORMAT] or [
+            path for path in kinds if not kinds[path]
+        ]
+        if raw:
+            size = max(path.stat().st_size for path in raw)
+            suffixes = {path.suffix for path in raw if path.stat().st_size == size}
+            return {path: raw_binary.FORMAT for path in raw if path.suffix in suffixes}
+    groups: dict[Format | None, dict[Path, Format]] = defaultdict(dict)
+    for path, kind in kinds.items():
+        if kind is not None and not kind.scan_of:
+            groups[kind if kind in _OFTEN_BESIDE else None][path] = kind
+
+    def likelihood(group: Format | None) -> tuple[int, bool, bool, bool]:
+        files = groups[group]
+        is_series = len(files) >= _SERIES and group not in (matlab.FORMAT, raw_binary.FORMAT)
+        are_pictures = group is jpeg.FORMAT or all(path.suffix.lower() == ".png" for path in files)
+        return len(files) * is_series, len(files) > 2 or not are_pictures, group is None, not are_pictures
+
+    return groups[max(groups, key=likelihood)] if groups else {}
 
 
 def _scan_of(path: Path) -> tuple[str, str] | None:

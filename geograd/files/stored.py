@@ -150,7 +150,10 @@ def among_arrays(arrays: dict[str, Any], wanted: str | None, path: Path) -> Stor
         next((name for word in words for name in arrays if name.lower().rpartition(".")[2] == word), "")
         for words in (("flat", "flats", "data_white"), ("dark", "darks", "data_dark"), ("angles", "theta", "angle"))
     )
-    name = choose_array({key: array for key, array in arrays.items() if key not in (flats, darks)}, wanted, path)
+    others = {key: array for key, array in arrays.items() if key not in (flats, darks) or key == wanted}
+    if (flats or darks) and wanted is None and all(len(array.shape) < 2 for array in others.values()):
+        return Stored(None, "no projections", arrays.get(flats), arrays.get(darks))
+    name = choose_array(others, wanted, path)
     listed = np.asarray(arrays[angles][:], float).ravel() if angles else None
     return Stored(arrays[name], f"array {name!r}", arrays.get(flats), arrays.get(darks), listed)
 

@@ -23,9 +23,11 @@ _REMEDIES = {
         "Leave out --smooth, so that each view moves by itself.",
     ),
     "hold": ('Remove "{name}" from `free`.', "Remove {name} from --free."),
+    "list": ('In place of "auto", pass free={names}.', "In place of auto, give --free {commas}."),
+    "axis": ('Free "cor" in place of "detector_offset".', "Free cor in place of detector_offset."),
     "effort": ("Try effort={effort:g}.", "Try --effort {effort:g}."),
     "smooth": ("If the motion is a slow drift, try smooth=10.", "If the motion is a slow drift, try --smooth 10."),
-    "again": ("Calibrate again, starting from this result.", "Calibrate again, with this result's --vectors."),
+    "again": ("Calibrate again, starting from this result.", "Raise --effort, or remove a parameter from --free."),
     "reuse": (
         "Calibrate on a sample with more detail, and use that result's `apply`.",
         "Calibrate on a sample with more detail, and use that result with --from and --free none.",

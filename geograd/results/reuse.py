@@ -53,8 +53,10 @@ def corrected(record: ScanRecord, views: Views, ndim: int, name: str, stacklevel
     doubts = [f"{', '.join(left)} cannot be carried over to another scan, and is left out"] if left else []
     if not record.reliable:
         doubts.append("the calibration is not reliable; see its warnings")
-    distances = _distances(views, orbit), _distances(record.nominal, own_orbit)
-    if views.cone and not np.allclose(*distances, rtol=_SAME_DISTANCE, atol=0):
+    if (
+        views.cone
+        and np.abs(_distances(views, orbit) / _distances(record.nominal, own_orbit) - 1).max() > _SAME_DISTANCE
+    ):
         doubts.append(
             f"{name} has other distances than the calibration had. Its corrections are lengths in its own unit, "
             "and a stage that has moved may need new ones"

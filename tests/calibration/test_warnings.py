@@ -12,7 +12,9 @@ from pace import slow_except
 from small_scans import jitter, small_scan
 
 import geograd.calibration
+from geograd.calibration.assessment import diagnosis
 from geograd.calibration.joint import solver
+from geograd.calibration.request import Request
 from geograd.results.notices import HARMLESS
 from geograd.simulation import circular_scan, misaligned
 
@@ -143,3 +145,20 @@ def test_every_code_in_the_source_has_a_case():
     source = "".join(path.read_text() for path in Path(geograd.calibration.__file__).parent.glob("assessment/*.py"))
     codes = set(re.findall(r'"([a-z]+(?:-[a-z]+)+)"', source)) | set(re.findall(r'Notice\("(\w+)"', source))
     assert codes == {case.partition(",")[0] for case in CASES} | {"not-converged"}
+
+
+@pytest.mark.parametrize(
+    ("free", "labels", "advice"),
+    [
+        (["cor", "detector_pitch"], ["detector_pitch"], 'Remove "detector_pitch" from `free`.'),
+        (["detector_offset", "cor"], ["cor", "detector_offset u"], 'Remove "detector_offset" from `free`.'),
+        (["detector_offset", "detector_roll"], ["detector_offset v"], 'Free "cor" in place of "detector_offset".'),
+        (["cor"], ["cor"], "Calibrate on a sample with more detail, and use that result's `apply`."),
+        (["angle"], ["angle"], "Keep the starting geometry, or add markers to the sample."),
+        ("auto", ["detector_roll"], 'In place of "auto", pass free=["cor"].'),
+    ],
+)
+def test_the_advice_on_what_is_undetermined_can_be_followed(free, labels, advice):
+    views, grid = circular_scan((8, 8, 8))
+    request = Request.check(np.zeros(views.shape), views, grid, np.asarray, free=free, effort=1)
+    assert diagnosis._how_to_hold(request, labels) == advice

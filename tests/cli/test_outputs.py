@@ -271,6 +271,7 @@ def test_least_squares_of_a_slice_lie_as_fdks_do(run):
     [
         ("--method cgls --iterations 0", "--iterations must be 1 or more"),
         ("--method cgls --filter hann", "--filter is for --method fdk"),
+        ("--method cgls --slices 8:9 --bin 4", "of at least --bin"),
         ("--iterations 5", "--iterations is for --method cgls"),
         ("--method cgls", "GiB is free; raise --bin"),
     ],

@@ -52,3 +52,15 @@ def test_matrices_go_in_and_come_out(run, name):
     assert run(f"export out --matrices --out out/{name}")[0] == 0
     found = (np.load if name.endswith("npy") else np.loadtxt)(f"out/{name}").reshape(-1, 3, 4)
     assert found == pytest.approx(astra.to_matrices(write_views(read_record("out/calibration.json").views, 3)))
+
+
+def test_a_scan_that_is_read_otherwise_than_the_earlier_one_is_not_passed_silently(run):
+    scan = small_scan(SHAPE, cone=False, cor=1.5)
+    np.save("scan.npy", scan.stack)
+    np.save("binned.npy", scan.stack[:, ::2, ::2])
+    assert run("calibrate scan.npy --arc 360 --reverse --effort 0.3 --out machine")[0] == 0
+    line = "--arc 360 --from machine --free none --out next --overwrite"
+    assert "was made with --reverse" in run(f"calibrate scan.npy {line}")[2]
+    assert "another part of the detector" in run(f"calibrate scan.npy --reverse --crop 0:6,: {line}")[2]
+    assert "give that factor as --pitch" in run(f"calibrate binned.npy --reverse {line}")[2]
+    assert run(f"calibrate binned.npy --reverse --pitch 2 {line}")[::2] == (0, "")

@@ -113,3 +113,55 @@ def test_dicom_that_is_no_whole_scan_is_refused(tmp_path, tags, message):
         write_dicom(tmp_path / f"{view}.dcm", image, InstanceNumber=view, **tags(view))
     with pytest.raises(ValueError, match=message):
         open_scan(tmp_path, arc=180)
+
+
+def test_a_dropped_dicom_frame_leaves_the_rest_in_their_places(tmp_path):
+    for view in set(range(12)) - {6}:
+        write_dicom(tmp_path / f"{view}.dcm", COUNTS[view], InstanceNumber=view)
+    with pytest.warns(UserWarning, match="gap after view 5"):
+        azimuth = Orbit.of(read_views(open_scan(tmp_path, arc=180)[1])[0]).azimuth
+    assert np.degrees(np.abs(azimuth - azimuth[0])) == pytest.approx(np.delete(DEGREES, 6))
+
+
+def test_each_dicom_frame_has_its_own_scale(tmp_path):
+    pydicom = pytest.importorskip("pydicom")
+    slopes = 1 + np.arange(12) % 2
+    frames = [pydicom.Dataset() for _ in slopes]
+    for frame, slope in zip(frames, slopes.tolist(), strict=True):
+        frame.PixelValueTransformationSequence = [pydicom.Dataset()]
+        frame.PixelValueTransformationSequence[0].RescaleSlope = slope
+    write_dicom(
+        tmp_path / "run.dcm", (COUNTS // slopes[:, None, None]).astype("u2"), PerFrameFunctionalGroupsSequence=frames
+    )
+    assert_same_scan(tmp_path / "run.dcm", arc=180)
+
+
+def test_matlabs_sinogram_has_a_column_for_each_view_and_its_flat_may_lie_apart(tmp_path):
+    savemat(tmp_path / "scan.mat", {"sinogram": COUNTS[:, 8].T})
+    savemat(tmp_path / "flat.mat", {"flat": np.full((24, 2), 50000)})
+    with pytest.warns(UserWarning, match="--axes column,view"):
+        projections = open_scan(tmp_path / "scan.mat", arc=180, flat=tmp_path / "flat.mat")[0]
+    assert np.asarray(projections) == pytest.approx(INTEGRALS[:, 8], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scan", "strays"),
+    [
+        ("scan.npy", ["photo1.jpg", "photo2.jpg", "photo3.jpg", "gain.bin", "offset.bin", "notes.mat"]),
+        ("scan.mat", ["preview.png", "photo.jpg"]),
+        ("scan.raw", ["preview.png", "scan.hdr"]),
+        ("scan.dat", ["preview.png", "scan.hdr"]),
+    ],
+)
+def test_what_lies_beside_a_scan_is_not_taken_for_it(tmp_path, scan, strays):
+    for name in strays:
+        (tmp_path / name).write_bytes(b"stray")
+    options = {"arc": 180}
+    if scan.endswith("npy"):
+        np.save(tmp_path / scan, COUNTS)
+    elif scan.endswith("mat"):
+        savemat(tmp_path / scan, {"proj": COUNTS, "angles": DEGREES})
+    else:
+        COUNTS.tofile(tmp_path / scan)
+        options |= {"shape": "16,24", "dtype": "u2"}
+    assert_same_scan(tmp_path, **options)

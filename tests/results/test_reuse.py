@@ -73,3 +73,10 @@ def test_what_does_not_carry_over_is_said(saved, changes, views, message):
 def test_a_scan_that_cannot_take_the_values_is_refused(saved, values, views, message):
     with pytest.raises(ValueError, match=message):
         astra.load(saved(values)).apply(write_views(views, 3))
+
+
+def test_a_parallel_beam_takes_a_parallel_beams_values(saved):
+    views = circular_scan((12, 16, 24), cone=False)[0]
+    result = astra.load(saved({"cor": 1.5}, views=misaligned(views, cor=1.5), nominal=views))
+    true = misaligned(views, cor=1.5)[::2].vectors.reshape(-1, 12)
+    assert result.apply(write_views(views[::2], 3))["Vectors"] == pytest.approx(true)

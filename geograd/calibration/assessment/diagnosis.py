@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,6 +18,7 @@ from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
 from geograd.calibration.loop import Solution
+from geograd.calibration.request import Request
 from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
 from geograd.numerics.effect import SIGNIFICANT
@@ -87,19 +90,31 @@ def about_accuracy(solution: Solution, error: float, suspect: Suspect | None) ->
     """How far the image may be off, by the standard `error` and by what was not freed."""
     request = solution.request
     if suspect and (suspect.is_harmful or (suspect.would_help and suspect.motion > 2 * NEGLIGIBLE)):
-        name, knots = suspect.name, suspect.request.smooth.get(suspect.name)
-        text = f"Freeing {name} would sharpen the result, by moving the image about {in_pixels(suspect.motion, 1)}."
-        remedy = request.remedies["unsmooth" if name in request.smooth else "drift" if knots else "free"]
+        size = in_pixels(suspect.motion, 1)
+        text = f"Freeing {suspect.name} would sharpen the result, by moving the image about {size}."
         code = "unfreed-parameter" if suspect.is_harmful else "could-be-sharper"
-        yield Notice(code, f"{text} {remedy.format(name=name, knots=math.ceil(knots or 0))}")
+        yield Notice(code, f"{text} {_how_to_free(request, suspect)}")
     # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
     is_per_view = bool(solution.unknowns.per_view_sets())
     if (1.5 if is_per_view else 2) * error >= TOLERANCE and not (
         suspect and suspect.is_harmful and suspect.motion > error
     ):
-        remedies = ["effort", *["smooth"] * (is_per_view and not request.smooth)]
+        remedies = ["effort", *["smooth"] * (is_per_view and not (request.smooth or request.is_automatic))]
         advice = " ".join(request.remedies[key] for key in remedies).format(effort=4 * max(request.effort, 0.25))
         yield Notice("imprecise", f"The data place the image to only about {in_pixels(error, 1)}. {advice}")
+
+
+def _how_to_free(request: Request, suspect: Suspect) -> str:
+    if request.is_automatic:
+        return _instead_of_auto(request, suspect.request.names)
+    knots = suspect.request.smooth.get(suspect.name, 0)
+    is_alone = not any(KINDS[name].per_view for name in request.names)  # `smooth` would act on the others too
+    key = "unsmooth" if suspect.name in request.smooth else "drift" if knots and is_alone else "free"
+    return request.remedies[key].format(name=suspect.name, knots=math.ceil(knots))
+
+
+def _instead_of_auto(request: Request, names: list[str]) -> str:
+    return request.remedies["list"].format(names=json.dumps(names), commas=",".join(names))
 
 
 def about_axis(solution: Solution, parameters: np.ndarray) -> Iterator[Notice]:
@@ -132,11 +147,26 @@ def about_undetermined(solution: Solution, errors: dict[str, float]) -> Iterator
     if labels:
         error = max(errors[label] for label in labels)
         size = f"values {in_pixels(error, 1)} away" if 1 < error < solution.unknowns.shape[0] else "other values"
-        names = [name for name in request.names if name in {label.split()[0] for label in labels}]
-        # Of twins, such as the axis and the detector's offset, one may stay.
-        names = names[set(names) == set(request.names) or {"cor", "detector_offset"} <= set(names) :]
-        advice = " ".join(request.remedies["hold"].format(name=name) for name in names) or request.remedies["reuse"]
-        yield Notice("undetermined", f"The data do not determine {_listed(labels)}: {size} would fit as well. {advice}")
+        yield Notice(
+            "undetermined",
+            f"The data do not determine {_listed(labels)}: {size} would fit as well. {_how_to_hold(request, labels)}",
+        )
+
+
+def _how_to_hold(request: Request, labels: list[str]) -> str:
+    free = [*request.names, *([request.custom.name] if request.custom else [])]
+    vague = [name for name in free if any(re.match(rf"{re.escape(name)}\b", label) for label in labels)]
+    if labels == ["detector_offset v"] and "cor" not in free:
+        return request.remedies["axis"]
+    if "cor" in vague and "detector_offset" in free:  # twins, of which the axis may stay
+        vague = [name for name in free if name == "detector_offset" or (name in vague and name != "cor")]
+    vague = vague[vague == free :]
+    if not vague:
+        is_shared = free[0] in KINDS and not KINDS[free[0]].per_view
+        return request.remedies["reuse"] if is_shared else "Keep the starting geometry, or add markers to the sample."
+    if request.is_automatic:
+        return _instead_of_auto(request, [name for name in free if name not in vague])
+    return " ".join(request.remedies["hold"].format(name=name) for name in vague)
 
 
 def about_plane(solution: Solution) -> Iterator[Notice]:

@@ -32,7 +32,7 @@ class Scan:
     dtype = np.dtype(np.float32)
 
     def __init__(self, name: str, reading: Reading) -> None:
-        self.name = name = header_or_itself(name)
+        self.name = name = header_or_itself(name, reading)
         self.reading = reading
         self.stored = stored = open_stored(name, reading, skip=(reading.flat, reading.dark))
         source = stored.images
@@ -70,7 +70,7 @@ class Scan:
             level = "the flat field" + f", interpolated between {len(self._flat.places)} times" * (
                 len(self._flat.places) > 1
             )
-        return f"intensities; {'less the dark field, ' * (self._dark is not None)}over {level}, then -log"
+        return f"intensities; {'less the dark field, ' * (self._dark is not None)}divided by {level}, then -log"
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         views, rows, cols = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from geograd.files.formats.series import one_series, views_in
+from geograd.files.formats.series import one_series, steps_between, views_in
 from geograd.files.instrument import METRES, Instrument
 from geograd.files.options import Reading
 from geograd.files.stored import Format, Frames, Stored, blaming, require_size, warn, warn_unapplied
@@ -53,9 +54,10 @@ def _open_series(paths: Sequence[Path], name: str, reading: Reading) -> Stored:
         numbers = {path: _number(header, "InstanceNumber") for path, header in headers.items()}
         if None in numbers.values() or len(set(numbers.values())) < len(paths):
             warn(f"the files of {name} have no InstanceNumber each, so they are taken in the order of their names")
-            paths = one_series(paths, name)
+            paths, steps = one_series(paths, name), None
         else:
             paths = sorted(paths, key=lambda path: numbers[path] or 0)
+            steps = steps_between(np.array([numbers[path] for path in paths]))
         stored = views_in(
             paths,
             name,
@@ -63,7 +65,8 @@ def _open_series(paths: Sequence[Path], name: str, reading: Reading) -> Stored:
             lambda path: _pixels(path, headers[path], None),
         )
         angles = [_number(headers[path], "PositionerPrimaryAngle") for path in paths]
-        return _described(stored.images, f"DICOM, {stored.description}", paths[0], headers[paths[0]], angles)
+        stored = _described(stored.images, f"DICOM, {stored.description}", paths[0], headers[paths[0]], angles)
+        return replace(stored, steps=steps)
 
 
 def _header(path: Path) -> Any:
@@ -80,7 +83,9 @@ def _pixels(path: Path, header: Any, frame: int | None) -> np.ndarray:
     pixels = require("pydicom.pixels", "reading DICOM", "pydicom").pixel_array(path, index=frame)
     if pixels.ndim > 2:
         raise ValueError(f"{path} is a colour image; projections must be grey")
-    slope, intercept = _number(header, "RescaleSlope") or 1, _number(header, "RescaleIntercept") or 0
+    own = header[_EACH].value[frame or 0] if _EACH in header else header
+    scaled = header if _value(own, "RescaleSlope") is None else own
+    slope, intercept = _number(scaled, "RescaleSlope") or 1, _number(scaled, "RescaleIntercept") or 0
     return pixels.astype(np.float32) * np.float32(slope) + np.float32(intercept)
 
 

@@ -60,13 +60,13 @@ def _fields(struct: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _axes(path: Path, stored: Stored, reading: Reading) -> tuple[str, ...] | None:
     """MATLAB stacks images along the last axis, unless the angles show otherwise."""
-    shape = stored.images.shape
+    shape: tuple[int, ...] = () if stored.images is None else stored.images.shape
     if reading.axes or len(shape) not in (2, 3):
         return None
     count = None if stored.angles is None else len(stored.angles)
-    is_first = shape[0] == count != shape[-1] or (len(shape) == 2 and count != shape[-1])
+    is_first = shape[0] == count != shape[-1]
     axes = ("view", "row", "column")[:: 4 - len(shape)] if is_first else ("row", "column", "view")[3 - len(shape) :]
-    if len(shape) == 3 and count not in shape[::2] and shape[-1] <= MOST_VIEWS:
+    if count not in (shape[0], shape[-1]) and shape[-1] <= MOST_VIEWS:
         warn(f"{path} has no angles that show which axis is the view, so it is read as --axes {','.join(axes)}")
     return axes
 

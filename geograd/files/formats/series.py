@@ -101,11 +101,16 @@ def _steps(paths: list[Path], name: str) -> np.ndarray | None:
             raise ValueError(
                 f"{name} holds more than one series of images: {paths[again].name} starts another; {_CHOOSE}"
             )
-    if len(paths) < 3 or not counters:
+    return steps_between(counters[0]) if counters else None
+
+
+def steps_between(numbers: np.ndarray) -> np.ndarray | None:
+    """From the first of these rising numbers to each, if they are evenly spaced but for gaps."""
+    if len(numbers) < 3:
         return None
-    gaps = np.diff(counters[0]) / np.median(np.diff(counters[0]))
+    gaps = np.diff(numbers) / np.median(np.diff(numbers))
     is_even = np.allclose(gaps, np.round(gaps)) and _MOSTLY <= np.mean(np.isclose(gaps, 1)) < 1
-    return np.append(0, np.cumsum(np.round(gaps))) if is_even and gaps.sum() < 2 * len(paths) else None
+    return np.append(0, np.cumsum(np.round(gaps))) if is_even and gaps.sum() < 2 * len(numbers) else None
 
 
 def _sort_key(number: re.Pattern[str], path: Path) -> list[str | Decimal]:
