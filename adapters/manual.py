@@ -186,7 +186,7 @@ _PARTS = {
         angle, detector_shift, source_shift, object_shift and object_rotation.
 
         Every value is a change from the starting geometry, in its unit of length (not pixels) or in radians.
-        The manual's page Conventions, docs/conventions.md, draws each one and gives its shape, sign and pivot.
+        The manual's page Conventions draws each one and gives its shape, sign and pivot.
     """,
     "apply_summary": """
         Calibrate once on a good sample, and use that for later scans on the same machine. They may have other angles,

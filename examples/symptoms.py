@@ -84,29 +84,28 @@ def cupping():
     return corrected(scan, projections, projections + 0.5 * projections**2)
 
 
-SYMPTOMS = [
-    double_edges,
-    tuning_forks,
-    blurred_ends,
-    streaks,
-    one_sided_tails,
-    bright_ring,
-    smeared_rim,
-    rings,
-    cupping,
-]
+SYMPTOMS = {
+    "double-edges": double_edges,
+    "tuning-forks": tuning_forks,
+    "blurred-ends": blurred_ends,
+    "streaks": streaks,
+    "one-sided-tails": one_sided_tails,
+    "bright-ring": bright_ring,
+    "smeared-rim": smeared_rim,
+    "rings": rings,
+    "cupping": cupping,
+}
 
 
 def main():
-    names = {symptom.__name__.replace("_", "-"): symptom for symptom in SYMPTOMS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(names)}; default: all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(SYMPTOMS)}; default: all")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for the pictures")
     args = parser.parse_args()
-    for name in args.names or names:
+    for name in args.names or SYMPTOMS:
         print(f"\n{name}")
         figure = Figure(figsize=(7, 3.8), layout="constrained")
-        for axes, title, image in zip(figure.subplots(1, 2), ("Before", "After"), names[name](), strict=True):
+        for axes, title, image in zip(figure.subplots(1, 2), ("Before", "After"), SYMPTOMS[name](), strict=True):
             axes.imshow(image, cmap="gray", vmin=0, vmax=np.percentile(image, 99))
             axes.set_title(title)
             axes.set_axis_off()

@@ -167,7 +167,7 @@ def test_a_large_scan_is_not_loaded_whole(tmp_path):
         ("long.npy", lambda path: np.save(path, np.ones((100_001, 1), "u1")), "past the limit"),
         ("nan.npy", lambda path: np.save(path, TRUE * np.nan), "contains NaN"),
         ("no-air.npy", lambda path: np.save(path, TRUE[:, 6:12, 8:16]), "say which with --data"),
-        ("scan.raw", lambda path: path.touch(), "no known type"),
+        ("scan.xyz", lambda path: path.touch(), "no known type"),
     ],
 )
 def test_an_unusable_scan_is_refused_with_the_cause(tmp_path, name, write, message):

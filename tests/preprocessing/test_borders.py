@@ -23,8 +23,8 @@ BORDERS = {
     "blades": (lambda stack: collimated(stack, np.minimum(COLS - 3, 59 - COLS)), (COLS < 5) | (COLS > 57)),
     "slit": (lambda stack: collimated(stack, ROWS - 4), ROWS < 6),
     "round": (
-        lambda stack: collimated(stack, 33 - np.hypot(ROWS - 20, COLS - 32)),
-        np.hypot(ROWS - 20, COLS - 32) > 31,
+        lambda stack: collimated(stack, 30 - np.hypot(ROWS - 20, COLS - 32)),
+        np.hypot(ROWS - 20, COLS - 32) > 28,
     ),
     "zeros": (padded("constant"), (COLS < 5) | (COLS > 60)),
     "edges": (padded("edge"), (COLS < 5) | (COLS > 60)),
@@ -59,7 +59,7 @@ def test_nor_is_the_thick_side_of_an_object_on_an_offset_detector():
 
 def test_a_border_is_described_by_its_lines_or_else_its_share():
     assert describe_border(np.broadcast_to((COLS < 5) | (COLS > 60), (40, 64))) == "columns 0 to 4 and 61 to 63"
-    assert describe_border(np.hypot(ROWS - 20, COLS - 32) > 33).startswith("6% of the pixels")
+    assert describe_border(np.hypot(ROWS - 20, COLS - 32) > 33).startswith("5% of the pixels")
 
 
 @pytest.mark.parametrize("kind", ["blades", "zeros"])

@@ -147,10 +147,8 @@ def about_undetermined(solution: Solution, errors: dict[str, float]) -> Iterator
     if labels:
         error = max(errors[label] for label in labels)
         size = f"values {in_pixels(error, 1)} away" if 1 < error < solution.unknowns.shape[0] else "other values"
-        yield Notice(
-            "undetermined",
-            f"The data do not determine {_listed(labels)}: {size} would fit as well. {_how_to_hold(request, labels)}",
-        )
+        text = f"The data do not determine {_listed(labels)}: {size} would fit as well."
+        yield Notice("undetermined", f"{text} {_how_to_hold(request, labels)}")
 
 
 def _how_to_hold(request: Request, labels: list[str]) -> str:

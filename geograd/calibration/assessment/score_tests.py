@@ -42,6 +42,7 @@ _COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
 _BENDING = ("detector_yaw", "source_detector_distance")
 _HIDING = ("cor", "detector_roll")  # of which a volume and per-view shifts can take up nearly all
 _DRIFT_PIECES = 6  # of a drift's spline
+_HINT = SIGNIFICANT / 2**0.5  # standard errors: two such findings together are significant
 _AS_WELL = 0.7  # of the best explanation's gain
 SHORTFALL = 2.0  # the factor by which a first step may fall short, since the object has followed part of the way
 
@@ -69,11 +70,13 @@ class _Test:
     floor: float  # the motion that it may see where there is none
     can_refute: bool
     is_shared: bool  # an object can follow most of such a parameter, but not of one value for each view
+    is_seconded: bool = False  # whether another estimator has a hint of it too
 
     @property
     def motion(self) -> float:
         """Zero unless it is beyond chance."""
-        return float(np.sqrt(self.squared_motion.size)) if self.squared_motion.exceeds() else 0.0
+        is_seen = self.squared_motion.z_score > (_HINT if self.is_seconded else SIGNIFICANT)
+        return float(np.sqrt(self.squared_motion.size)) if is_seen else 0.0
 
     def allows(self, motion: float) -> float:
         """What is left of a motion that another estimator finds: no more than this one could have missed."""
@@ -104,7 +107,12 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     if claimed > max(NEGLIGIBLE, joint.outlook(sample)):
         table.append(_tests(joint.gradients_at(sample, answer.parameters), solution.unknowns, wider))
 
-    by_suspect = list(zip(*table, strict=True))
+    by_suspect = [
+        tuple(
+            replace(test, is_seconded=sum(each.squared_motion.z_score > _HINT for each in tests) > 1) for test in tests
+        )
+        for tests in zip(*table, strict=True)
+    ]
     for (name, _), tests in zip(suspects, by_suspect, strict=False):
         _LOG.debug("%s: %s", name, [f"{test.motion:.2f} ± {test.noise:.2f}, bias {test.bias:.2f}" for test in tests])
     found = [number for number, tests in enumerate(by_suspect) if _credible_motion(tests) > NEGLIGIBLE]
@@ -153,7 +161,7 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
         force = expansion.hessian @ shares.sum(axis=0)
         shares = shares[:, : wider.size]
         motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views))
-        if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).exceeds():
+        if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).z_score > _HINT:
             shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
         bias = np.inf if name in _BENDING else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
         noise = motion.rms(shares - shares.mean(axis=0))

@@ -77,7 +77,9 @@ class Joint:
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1
         bias = tuple(_GRID_BIAS * fit.levels[-1].factor * doubt)
         expand = partial(_expand, fit, even_tiles(to_host(fit.problem.measurement.data)))
-        return Gradients(sample, parameters, expand, views, bias, doubt == 1, partial(_follow, fit))
+        # A volume that is partly guessed can follow any pull, however faint.
+        follow = partial(_follow, fit) if doubt == 1 else None
+        return Gradients(sample, parameters, expand, views, bias, doubt == 1, follow)
 
     def _doubt(self, sample: Sample) -> float:
         """Times the error. What lies beside the detector, or in a missing wedge, is guessed alike in many views."""
