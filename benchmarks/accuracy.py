@@ -1,4 +1,4 @@
-"""The geometry error and the time of calibrating named simulated scans."""
+"""The geometry error and the processor time of calibrating named simulated scans."""
 
 import argparse
 import time
@@ -65,9 +65,9 @@ def main():
         trial = trial_of(name, args.seed, args.size)
         print(f"{name}: {trial.error_of(trial.nominal):.2f} px before")
         for free in [list(trial.truth), "auto"][: 1 + args.auto]:
-            start = time.perf_counter()
+            start = time.process_time()
             result = trial.calibrate(free)
-            seconds = time.perf_counter() - start
+            seconds = time.process_time() - start
             codes = [warning.code for warning in result.warnings]
             print(f"  {trial.error(result):.3f} px in {seconds:.1f} s with", *result.values, codes, flush=True)
 
