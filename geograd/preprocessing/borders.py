@@ -59,9 +59,12 @@ def _with_penumbra(region: np.ndarray, views: np.ndarray, span: float) -> np.nda
         return None
     depth = np.ceil(ndimage.distance_transform_edt(~region)).astype(int)
     rim = region & (ndimage.distance_transform_edt(region) <= 3)
+    # A shadow is even, unlike the thick side of a round object, whose layers leap too.
+    inner = views.mean(axis=0)[region & ~rim]
+    unevenness = np.ptp(np.percentile(inner, [10, 90])) if inner.size else 0
     least_leap = np.abs(views - np.median(views[:, rim])).min(axis=0)
     leaps = np.bincount(depth.ravel(), least_leap.ravel()) / np.maximum(np.bincount(depth.ravel()), 1)
     for width in range(1, min(max(round(_WIDEST_PENUMBRA * max(region.shape)), 3) + 1, (len(leaps) - 1) // 2)):
-        if leaps[width] > max(_STEP * span, _LEVEL * leaps[2 * width + 1]):
+        if leaps[width] > max(_STEP * span, 2 * unevenness, _LEVEL * leaps[2 * width + 1]):
             return depth <= 2 * width  # the last tenth of a shadow can be much against the object
     return None

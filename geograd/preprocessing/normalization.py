@@ -31,7 +31,7 @@ RIM = 0.15  # of the range: where a view's edge passes this, the object is cut o
 _OFTEN = 0.1  # and the scan counts as truncated if that is so in this share of the views
 _BLANK = 0.01  # of the typical contrast
 _NEIGHBOURHOOD = 15  # views
-_LEAP = 2  # ranges, by which a view's level must lie off the usual one for the beam to have been lost,
+_LEAP = 2  # ranges, by which a view's level must lie off the usual ones for the beam to have been lost,
 _UNLIKE = 0.5  # the correlation with a view nearby that it must stay below,
 _SELDOM = 0.25  # and the share of views that may do so
 _CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours'
@@ -185,8 +185,11 @@ def _lost_beam(small: np.ndarray) -> np.ndarray:
     if len(levels) < 3:
         return np.zeros(len(levels), bool)
     shapes = (small - levels[:, None, None]).reshape(len(small), -1)
-    leaps = np.abs(levels - np.median(levels)) > _LEAP * np.median(np.ptp(shapes, axis=1))
-    if not leaps.any() or leaps.all():
+    # A tilted slab's level climbs as far, but by small steps. So a leap is a gap among the sorted levels.
+    ranked = np.sort(levels)
+    gaps = ranked[1:][np.diff(ranked) > _LEAP * np.median(np.ptp(shapes, axis=1))]
+    leaps = np.digitize(levels, gaps) != np.digitize(ranked[len(ranked) // 2], gaps)
+    if not leaps.any():
         return np.zeros(len(levels), bool)
     others = np.flatnonzero(~leaps)
     nearest = shapes[others[np.minimum(np.searchsorted(others, np.arange(len(small))), len(others) - 1)]]

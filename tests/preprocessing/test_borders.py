@@ -57,6 +57,11 @@ def test_nor_is_the_thick_side_of_an_object_on_an_offset_detector():
     assert find_border(scan.stack, is_noisy=True) is None
 
 
+def test_nor_is_a_wound_cell_on_an_offset_detector(rng):
+    profile = np.interp(COLS, [0, 6, 12, 20, 26, 27, 33, 35], [1.5, 2, 1.6, 2, 1.7, 1.1, 1.1, 0])
+    assert find_border(profile + rng.normal(0, 0.01, (12, 40, 64)), is_noisy=True) is None
+
+
 def test_a_border_is_described_by_its_lines_or_else_its_share():
     assert describe_border(np.broadcast_to((COLS < 5) | (COLS > 60), (40, 64))) == "columns 0 to 4 and 61 to 63"
     assert describe_border(np.hypot(ROWS - 20, COLS - 32) > 33).startswith("5% of the pixels")

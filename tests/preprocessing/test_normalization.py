@@ -56,6 +56,14 @@ def test_a_view_that_lost_the_beam_is_bad_but_one_of_lower_flux_is_not(rng):
     assert np.flatnonzero(normalized(values).bad_views).tolist() == [11]
 
 
+def test_the_ends_of_a_slabs_tilt_series_have_not_lost_the_beam(rng):
+    thickness = 1 / np.cos(np.radians(np.linspace(-60, 60, 61)))
+    values = thickness[:, None, None] + 0.3 * gaussian_filter(rng.normal(size=(61, 24, 96)), (0, 2, 2))
+    assert not normalized(values).bad_views.any()
+    values[30] += 3
+    assert np.flatnonzero(normalized(values).bad_views).tolist() == [30]
+
+
 def test_a_body_that_fills_every_view_has_no_air(rng):
     found = normalized(long_body(rng, -12, (150, 130)))
     assert not found.has_air
