@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Estimator
+from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import SIGNIFICANT
 
@@ -39,11 +40,9 @@ class Consensus:
         # Those that share an assumption share errors too, so only the best of them has a say.
         ranked = {each.assumption: each for each in sorted(counted, key=lambda each: -each.error)}
         best, *others = sorted(ranked.values(), key=lambda each: each.error)
-        total = sum(each.error**-2 for each in ranked.values())
-        # How far each would draw a mean weighted by precision. Those that disagree draw only the error bar.
-        draws = {other: (other.parameters - best.parameters) * other.error**-2 / total for other in others}
-        parameters = best.parameters + sum(draws[other] for other in others if agree(best, other))
-        answer = replace(best, parameters=parameters, deviations=np.vstack([best.deviations, *draws.values()]))
+        shares = [_weigh(best, others, part) for part in range(2)]
+        parameters = best.parameters + sum(step for step, _ in shares)
+        answer = replace(best, parameters=parameters, deviations=np.vstack([rows for _, rows in shares]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
 
     @cached_property
@@ -58,6 +57,22 @@ class Consensus:
             return False
         outlook = estimator.outlook(sample) if last is None else last.error * np.sqrt(last.sample.size / sample.size)
         return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
+
+
+def _weigh(best: Estimate, others: list[Estimate], part: int) -> tuple[np.ndarray, np.ndarray]:
+    """The step from `best` to a mean weighted by precision, and its deviations: in the trend (0) or the jitter (1).
+
+    These are weighed apart, since a volume can take up a wrong trend and still place each view well among the others.
+    """
+    unknowns = best.sample.unknowns
+    rows = {each: trend_and_jitter(unknowns, each.deviations)[part] for each in (best, *others)}
+    steps = {each: trend_and_jitter(unknowns, each.parameters - best.parameters)[part] for each in rows}
+    weights = {each: max(each.motion.rms(rows[each]), 1e-9) ** -2 for each in rows}
+    agreeing = [each for each in rows if agree(best, each)]
+    leader = max(agreeing, key=lambda each: weights[each])
+    # Those that disagree draw only the error bar.
+    draws = {each: (steps[each] - steps[leader]) * weights[each] / sum(weights.values()) for each in rows}
+    return steps[leader] + sum(draws[each] for each in agreeing), np.vstack([rows[leader], *draws.values()])
 
 
 def agree(one: Estimate, other: Estimate) -> bool:

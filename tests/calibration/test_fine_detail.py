@@ -14,6 +14,8 @@ from geograd.adapters.astra.conventions import to_rows
 from geograd.calibration import sample
 from geograd.calibration.autofocus import pyramid
 from geograd.calibration.autofocus.focusing import Autofocus
+from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.autofocus.view_matching import match_views
 from geograd.calibration.consistency import conjugate_rays
 from geograd.geometry.views import rotate
 from geograd.simulation import misaligned
@@ -91,6 +93,13 @@ def test_views_that_start_on_the_wrong_grains_are_moved():
     scan = grain_scan((80, 32, 64), box=(1, 1, 0.4), detector_shift=stray)
     first = sample_of(scan)
     assert error(scan, first, Autofocus().estimate(first, first.unknowns.zeros()).parameters) < 0.25
+
+
+def test_no_view_is_moved_to_a_peak_that_chance_has_raised(rng):
+    scan = grain_scan((100, 40, 192), box=(0.8, 0.8, 0.15))
+    scan.stack += rng.normal(0, 2.5, scan.stack.shape).astype("f4")
+    first = sample_of(scan, free=["detector_shift"])
+    assert not match_views(Objective.near(pyramid.AutofocusModel(first), 1, first.unknowns.zeros())).shifts.any()
 
 
 def test_a_vague_match_of_conjugate_rays_at_the_edge_does_not_end_the_search(monkeypatch):

@@ -95,6 +95,22 @@ def test_the_most_precise_estimate_is_drawn_towards_one_that_agrees(estimate):
     assert consensus.answer.parameters[0] == pytest.approx(1.2)
 
 
+def test_the_trend_and_the_jitter_each_come_from_the_estimate_that_knows_them(rng):
+    sample = sample_of(small_scan(cone=False), free=["angle"])
+    is_angle = ~sample.unknowns.is_pose
+    phases = rng.uniform(0, 2 * np.pi, (17, 1))
+    trends = 0.2 * np.cos(2 * np.pi * 2 * np.arange(is_angle.size) / 60 + phases) * is_angle
+    jitters = 0.2 * rng.normal(size=trends.shape) * is_angle
+    estimates = [
+        Estimate(name, name, True, sample, errors[0], errors[1:] / 4)
+        for name, errors in (("a", trends), ("b", jitters))
+    ]
+    answer = Consensus.of(estimates).answer
+    truth = sample.unknowns.zeros()
+    assert answer.distance(truth) < 0.5 * min(each.distance(truth) for each in estimates)
+    assert answer.error < 0.7 * min(each.error for each in estimates)
+
+
 def test_estimates_that_share_an_assumption_do_not_confirm_each_other(estimate):
     first = estimate("a", 1, 0.01)
     assert Consensus.of([first, replace(first, method="twin")]).confirmed_by == ()

@@ -151,3 +151,18 @@ def test_free_angles_do_not_wander_while_the_object_is_still_a_blur():
     scan.phantom = made_part("impeller", 23, seed=2)
     scan.stack = in_realistic_beam(scan.phantom.scan(scan.actual), np.random.default_rng(0))
     assert np.ptp(scan.calibrate(effort=0.25).values["angle"] - scan.truth["angle"].ravel()) < 0.1
+
+
+@pytest.mark.slow
+def test_angles_that_a_volume_of_few_views_takes_up_are_named():
+    scan = small_scan((120, 64, 320), cor=5, angle=jitter(0.016))
+    scan.phantom = made_part("impeller", 115)
+    scan.stack = in_realistic_beam(scan.phantom.scan(scan.actual, rays_across=1), np.random.default_rng(0))
+    result = scan.calibrate(free=["cor"])
+    assert scan.error(result.proj_geom) > 0.5
+    assert codes(result) == ["unfreed-parameter"]
+
+
+def test_noise_is_no_reason_to_prefer_another_arc():
+    scan = small_scan((120, 24, 96), cor=3, photons=4, body=(0.36, 0.34, 2))
+    assert "wrong-arc" not in codes(scan.calibrate(**QUICK))

@@ -70,6 +70,7 @@ class _Test:
     floor: float  # the motion that it may see where there is none
     can_refute: bool
     is_shared: bool  # an object can follow most of such a parameter, but not of one value for each view
+    lever: float  # by which the step grew once the object followed
     is_seconded: bool = False  # whether another estimator has a hint of it too
 
     @property
@@ -77,6 +78,11 @@ class _Test:
         """Zero unless it is beyond chance."""
         is_seen = self.squared_motion.z_score > (_HINT if self.is_seconded else SIGNIFICANT)
         return float(np.sqrt(self.squared_motion.size)) if is_seen else 0.0
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it sees a motion that would be named, from a pull that its own bias could make."""
+        return self.can_refute and 2 * NEGLIGIBLE < self.motion <= self.bias * self.lever < np.inf
 
     def allows(self, motion: float) -> float:
         """What is left of a motion that another estimator finds: no more than this one could have missed."""
@@ -94,18 +100,15 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     suspects = [(name, request) for name, request in _suspects(solution) if name in names]
     wider = [(name, request.unknowns()) for name, request in suspects]
     answer = solution.consensus.answer
-    joint = solution.joint
     witnesses = [
         each.gradients for each in solution.consensus.estimates if each.method == TRACKING and agree(answer, each)
     ]
     witnesses += [objective.gradients] if np.isfinite(objective.view_error) else []
     table = [_tests(witness, solution.unknowns, wider) for witness in witnesses if witness]
-    # A volume is fitted only if autofocus has found something, or could have missed it. It is a fresh one,
-    # since that of a joint fit has had time to take up the fault.
+    # A volume is fitted only if autofocus has found something, or could have missed it.
     claimed = max((test.motion for row in table for test in row), default=0) if objective.is_in_focus else TOLERANCE
-    sample = replace(solution.sample, size=1)
-    if claimed > max(NEGLIGIBLE, joint.outlook(sample)):
-        table.append(_tests(joint.gradients_at(sample, answer.parameters), solution.unknowns, wider))
+    if claimed > max(NEGLIGIBLE, solution.joint.outlook(replace(solution.sample, size=1))):
+        table.append(_tests_on_a_volume(solution, wider))
 
     by_suspect = [
         tuple(
@@ -124,13 +127,31 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     return None
 
 
+def _tests_on_a_volume(solution: Solution, suspects: list[tuple[str, Unknowns]]) -> list[_Test]:
+    """A fresh one, since a joint fit's has taken up the fault.
+
+    On few views it takes up much again, and its grid pulls at them. So a test that is left open gets all views.
+    """
+    for size, every_view in ((1, False), (2, True)):
+        sample = replace(solution.sample, size=size)
+        witness = solution.joint.gradients_at(sample, solution.consensus.answer.parameters, every_view)
+        tests = _tests(witness, solution.unknowns, suspects)
+        if not any(test.is_open for test in tests):
+            return tests
+    # The grid's pull at a view then differs from tile to tile, so the noise bounds it.
+    return [
+        replace(test, bias=min(test.bias, 2 * test.noise)) if test.is_open and not test.is_shared else test
+        for test in tests
+    ]
+
+
 def _credible_motion(tests: tuple[_Test, ...]) -> float:
     """Hardening, scatter and outlines pull at the geometry too, but each at one estimator.
 
     So a motion counts only if no estimator rules it out, and either two see it or it is beyond the one's bias.
     """
     seen = [test for test in tests if test.motion]
-    claims = [test.motion for test in seen if test.motion > test.bias]
+    claims = [test.motion for test in seen if test.motion > test.bias and test.squared_motion.exceeds()]
     claims += [min(test.motion for test in seen)] if len(seen) > 1 else []
     return max((min(test.allows(motion) for test in tests) for motion in claims), default=0.0)
 
@@ -149,6 +170,7 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
     """`scan` has the free unknowns of all views, and each suspect has those with one more parameter."""
     free = witness.sample.unknowns
     own_steps = witness.expand(free, witness.parameters).steps(free.prior_width())
+    free_names = [group.name for group in free.groups]
     tests = []
     for name, whole in suspects:
         wider = whole.of_views(witness.sample.chosen)
@@ -161,10 +183,15 @@ def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknown
         force = expansion.hessian @ shares.sum(axis=0)
         shares = shares[:, : wider.size]
         motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views))
+        lever = 1.0
         if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).z_score > _HINT:
-            shares *= max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
-        bias = np.inf if name in _BENDING else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
+            lever = max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
+        shares *= lever
+        # What the object's shifts leave of the detector's is a change of scale.
+        only_bends = name in _BENDING or (name == "detector_shift" and "object_shift" in free_names)
+        bias = np.inf if only_bends else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
         noise = motion.rms(shares - shares.mean(axis=0))
         squared = Effect.shared_square(motion.products(shares))
-        tests.append(_Test(squared, noise, gain, bias, witness.bias[0], witness.can_refute, not KINDS[name].per_view))
+        is_shared = not KINDS[name].per_view
+        tests.append(_Test(squared, noise, gain, bias, witness.bias[0], witness.can_refute, is_shared, lever))
     return tests

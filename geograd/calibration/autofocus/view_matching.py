@@ -23,11 +23,10 @@ from geograd.numerics.correlation import REACH, correlations, peaks
 _FOLDS = 5  # of the views, each of which is left out of the backprojection in its turn
 _ELSEWHERE = 1.5  # of a band's pixels: a nearer peak is the one that the view is on
 _HIGHER = 1.4  # times the correlation where the view is
-_DISTINCT = 4.5  # standard deviations of the correlation, which chance seldom reaches
+_ODDS = 10  # that a descent has left a view in its right place
 _NEIGHBOURS = 15  # views, whose median is the usual correlation
 _LOST = 0.55  # of that,
 _BEYOND_CHANCE = 1.5  # and this many standard deviations below it
-_FOUND = 0.75  # of the usual correlation, which a lost view's right place reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,9 @@ def match_views(objective: Objective) -> Matches:
     usual = np.zeros(count)
     usual[model.usable] = median_filter(here[model.usable], _NEIGHBOURS, mode="reflect")
     is_lost = (here < _LOST * usual) & (usual - here > _BEYOND_CHANCE)
-    is_distinct = best > np.where(is_lost, np.minimum(_FOUND * usual, _DISTINCT), _DISTINCT)
+    # The likelihood ratio of the two places must outweigh the number of places where chance could raise a peak.
+    log_ratio = np.maximum(usual, (best + here) / 2) * (best - here)
+    is_distinct = log_ratio > np.log(_ODDS * band.flat_cols * len(band.layout.rows))
     is_better = (np.abs(shifts).max(axis=1) > _ELSEWHERE) & (best > _HIGHER * here) & is_distinct
     return Matches(shifts * is_better[:, None] * band.detector(views).pitch / views.pitch, is_lost)
 

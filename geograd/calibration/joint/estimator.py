@@ -16,6 +16,7 @@ from geograd.calibration.joint.problem import Prior
 from geograd.calibration.joint.solver import JointFit, fit_jointly, fit_volume_alone
 from geograd.calibration.joint.uncertainty import deviations, response
 from geograd.calibration.parameters.motion import axis_step, without_deformation
+from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.sample import Sample
@@ -62,16 +63,19 @@ class Joint:
         rows = deviations(fit.problem, fit.linearization, sample.unknowns.per_view_sets(), change, texture)
         # What the model cannot fit moves the geometry too, and alike in all regions.
         bias = fit.misfit * np.where(sample.unknowns.is_per_view, _VIEW_BIAS, _SHARED_BIAS * fit.levels[-1].factor)
-        rows = np.vstack([rows * self._doubt(sample), independent(bias * ~sample.unknowns.is_pose)])
+        # What is guessed is guessed alike in neighbouring views, so all that the doubt adds lies in the trend.
+        motion, trend = sample.motion(fit.parameters), trend_and_jitter(sample.unknowns, rows)[0]
+        guessed = trend * np.sqrt(self._doubt(sample) ** 2 - 1) * motion.rms(rows) / max(motion.rms(trend), 1e-9)
+        rows = np.vstack([rows, guessed, independent(bias * ~sample.unknowns.is_pose)])
         is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE
         parameters = fit.parameters
         if self._known is None and sample.unknowns.per_view_sets():  # a coarse grid would rather hold a stretched plate
             parameters = without_deformation(sample.unknowns, parameters, parameters, exact=True)
         return Estimate(self.method, "one volume", is_sound, sample, parameters, rows)
 
-    def gradients_at(self, sample: Sample, parameters: np.ndarray) -> Gradients:
+    def gradients_at(self, sample: Sample, parameters: np.ndarray, every_view: bool) -> Gradients:
         """About any geometry, which takes only a fit of the volume."""
-        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters)
+        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters, every_view)
         views = fit.problem.measurement.sampling.chosen
         # An offset detector sees all of an object in a whole turn, if not in each view.
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1

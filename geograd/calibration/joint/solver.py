@@ -128,9 +128,9 @@ def fit_jointly(model: JointModel, start: np.ndarray, earlier: JointFit | None =
     return JointFit(levels, layout, problem, here, noise_share(model, problem.measurement))
 
 
-def fit_volume_alone(model: JointModel, parameters: np.ndarray) -> JointFit:
-    """One level on a few views, for a geometry that was found otherwise."""
-    layout = replace(model.layout(parameters), every_view=False)
+def fit_volume_alone(model: JointModel, parameters: np.ndarray, every_view: bool = False) -> JointFit:
+    """One level, on a few views or on every one, for a geometry that was found otherwise."""
+    layout = replace(model.layout(parameters), every_view=every_view)
     layout = layout.with_support(layout.first_factor)
     factor = layout.finest_factor
     problem = model.problem(layout, factor)
