@@ -1,12 +1,21 @@
 """Arrays of other libraries, and ASTRA's data ids."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from small_scans import small_scan
 
 from geograd.adapters import astra
+
+
+class OnlyDlpack:
+    def __init__(self, array):
+        self._array = array
+
+    def __dlpack__(self, **options):
+        return self._array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._array.__dlpack_device__()
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +25,7 @@ def scan():
 
 def test_an_array_needs_only_dlpacks_two_methods(scan):
     array = np.ascontiguousarray(scan.projections)
-    foreign = SimpleNamespace(__dlpack__=array.__dlpack__, __dlpack_device__=array.__dlpack_device__)
+    foreign = OnlyDlpack(array)
     np.testing.assert_array_equal(astra.fdk(foreign, *scan.geometry), astra.fdk(array, *scan.geometry))
     result = astra.calibrate(foreign, *scan.geometry, effort=0.1, progress=False)
     assert result.values["cor"] == pytest.approx(1, abs=0.1)
