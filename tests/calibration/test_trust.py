@@ -10,6 +10,8 @@ from small_scans import jitter, small_scan
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
+from geograd.calibration.assessment.score_tests import _simplest, _Test
+from geograd.numerics.effect import Effect
 from geograd.simulation import made_part
 from geograd.simulation.acquisition import in_realistic_beam
 
@@ -166,3 +168,12 @@ def test_angles_that_a_volume_of_few_views_takes_up_are_named():
 def test_noise_is_no_reason_to_prefer_another_arc():
     scan = small_scan((120, 24, 96), cor=3, photons=4, body=(0.36, 0.34, 2))
     assert "wrong-arc" not in codes(scan.calibrate(**QUICK))
+
+
+def test_a_small_fault_does_not_stand_for_a_large_one_by_the_word_of_an_estimator_that_sees_neither():
+    def finding(motion, z_score, bias):
+        return _Test(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, False, False, 1)
+
+    drift, tumbling = (finding(0.13, 6, 0), finding(0.04, 4, 1.2)), (finding(0.73, 6, 0), finding(0.02, 1, 1.2))
+    named = _simplest([("angle", None), ("object_rotation", None)], [drift, tumbling])
+    assert (named.name, named.is_harmful) == ("object_rotation", True)

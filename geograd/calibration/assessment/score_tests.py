@@ -118,12 +118,19 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     ]
     for (name, _), tests in zip(suspects, by_suspect, strict=False):
         _LOG.debug("%s: %s", name, [f"{test.motion:.2f} ± {test.noise:.2f}, bias {test.bias:.2f}" for test in tests])
-    found = [number for number, tests in enumerate(by_suspect) if _credible_motion(tests) > NEGLIGIBLE]
-    best_gains = [max((row[number].gain for number in found), default=0) for row in table]
-    for number in found:
-        tests = by_suspect[number]
-        if any(test.motion and test.gain >= _AS_WELL * best for test, best in zip(tests, best_gains, strict=True)):
-            return Suspect(*suspects[number], _credible_motion(tests), any(test.motion > test.noise for test in tests))
+    return _simplest(suspects, by_suspect)
+
+
+def _simplest(suspects: list[tuple[str, Request]], by_suspect: list[tuple[_Test, ...]]) -> Suspect | None:
+    """The first that gains nearly the most, as judged by an estimator that sees the largest fault."""
+    pairs = zip(suspects, by_suspect, strict=False)
+    found = [(*suspect, tests) for suspect, tests in pairs if _credible_motion(tests) > NEGLIGIBLE]
+    largest = max((tests for *_, tests in found), key=_credible_motion, default=())
+    judges = [number for number, test in enumerate(largest) if test.motion]
+    best_gains = {judge: max(tests[judge].gain for *_, tests in found) for judge in judges}
+    for name, request, tests in found:
+        if any(tests[judge].motion and tests[judge].gain >= _AS_WELL * best_gains[judge] for judge in judges):
+            return Suspect(name, request, _credible_motion(tests), any(test.motion > test.noise for test in tests))
     return None
 
 
