@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -64,9 +64,9 @@ def _weigh(best: Estimate, others: list[Estimate], part: int) -> tuple[np.ndarra
 
     These are weighed apart, since a volume can take up a wrong trend and still place each view well among the others.
     """
-    unknowns = best.sample.unknowns
-    rows = {each: trend_and_jitter(unknowns, each.deviations)[part] for each in (best, *others)}
-    steps = {each: trend_and_jitter(unknowns, each.parameters - best.parameters)[part] for each in rows}
+    split = partial(trend_and_jitter, best.sample.unknowns, usable=best.sample.usable)
+    rows = {each: split(each.deviations)[part] for each in (best, *others)}
+    steps = {each: split(each.parameters - best.parameters)[part] for each in rows}
     weights = {each: max(each.motion.rms(rows[each]), 1e-9) ** -2 for each in rows}
     agreeing = [each for each in rows if agree(best, each)]
     leader = max(agreeing, key=lambda each: weights[each])

@@ -64,7 +64,7 @@ class Joint:
         # What the model cannot fit moves the geometry too, and alike in all regions.
         bias = fit.misfit * np.where(sample.unknowns.is_per_view, _VIEW_BIAS, _SHARED_BIAS * fit.levels[-1].factor)
         # What is guessed is guessed alike in neighbouring views, so all that the doubt adds lies in the trend.
-        motion, trend = sample.motion(fit.parameters), trend_and_jitter(sample.unknowns, rows)[0]
+        motion, trend = sample.motion(fit.parameters), trend_and_jitter(sample.unknowns, rows, sample.usable)[0]
         guessed = trend * np.sqrt(self._doubt(sample) ** 2 - 1) * motion.rms(rows) / max(motion.rms(trend), 1e-9)
         rows = np.vstack([rows, guessed, independent(bias * ~sample.unknowns.is_pose)])
         is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE

@@ -10,8 +10,11 @@ from geograd.calibration.parameters.unknowns import Unknowns
 _PIECES = 8  # of a cubic spline in each turn, which then follows any move of the object to a thousandth
 
 
-def trend_and_jitter(unknowns: Unknowns, steps: np.ndarray) -> np.ndarray:
-    """(2, ..., unknowns) parts that add up to `steps`. Shared and smoothed unknowns are all trend."""
+def trend_and_jitter(unknowns: Unknowns, steps: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """(2, ..., unknowns) parts that add up to `steps`. Shared and smoothed unknowns are all trend.
+
+    The trend is fitted to the views with the `usable` numbers, since the others' values mean nothing.
+    """
     azimuth = unknowns.orbit.azimuth
     pieces = _PIECES * unknowns.orbit.turns
     spans = [group.span for group in unknowns.groups if group.spread.shape[1] == len(azimuth) > pieces + 3]
@@ -19,7 +22,7 @@ def trend_and_jitter(unknowns: Unknowns, steps: np.ndarray) -> np.ndarray:
     if spans:
         places = pieces * (azimuth - azimuth.min()) / (np.ptp(azimuth) + 1e-9)
         splines = BSpline.design_matrix(places, np.arange(-3.0, pieces + 4), 3).toarray()
-        fit = np.linalg.pinv(splines, 1e-6)
+        fit = np.linalg.pinv(splines[usable], 1e-6)
         for span in spans:
-            trend[..., span] = trend[..., span] @ fit.T @ splines.T
+            trend[..., span] = trend[..., span][..., usable] @ fit.T @ splines.T
     return np.array([trend, steps - trend])
