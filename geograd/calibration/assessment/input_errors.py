@@ -49,8 +49,9 @@ def best_rival(solution: Solution, rivals: list[Interpretation], own: Prediction
         prediction = own and predict(JointModel(rival.sample, 1, None), start)
         if own and prediction and min(own.misfit, prediction.misfit) < _FAIR_PREDICTION:
             errors = np.resize(prediction.errors, len(own.errors))
-            # Views that are taken to lie closer leave less noise in the volume, whether they do or not.
-            better = Effect.mean((own.errors - errors - own.noise / len(errors)) / (own.errors + errors))
+            # Under another arc the volume gets more views or closer ones, and so less noise, be that arc right or not.
+            allowance = own.noise / len(errors) * (rival.start is None)
+            better = Effect.mean((own.errors - errors - allowance) / (own.errors + errors))
         _LOG.debug("%s: sharper by %s, predicts better by %s", rival.code, sharper, better)
         if (sharper.exceeds() and better.size >= 0) or (better.exceeds(_FAR_BETTER) and sharper.z_score > -1):
             found[rival] = sharper.z_score + 2 * SIGNIFICANT * better.size
