@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from geograd.calibration.assessment.score_tests import Suspect, find_unfreed
+from geograd.calibration.assessment.unfreed import find_unfreed
 from geograd.calibration.loop import Solution, solve
 from geograd.calibration.sample import Sampler
 from geograd.geometry.misalignments import KINDS
@@ -18,13 +18,15 @@ def free_more(solution: Solution, sampler: Sampler, report: Callable[[float], No
     for done in range(_MOST_FREED):
         request = solution.request
         objective = solution.autofocus.objective_at(solution.sample, solution.consensus.answer.parameters)
-        found = find_unfreed(solution, objective, KINDS if request.views.cone else _IN_ANY_BEAM)
-        if found is None and not solution.consensus.is_sound and "detector_shift" not in request.names:
-            found = Suspect("detector_shift", request.freeing("detector_shift"), 0)  # too blurred to show the cause
-        elif found is None or not (found.would_help or found.is_harmful):
+        fault = find_unfreed(solution, objective, KINDS if request.views.cone else _IN_ANY_BEAM)
+        if fault is None and not solution.consensus.is_sound and "detector_shift" not in request.names:
+            request = request.freeing("detector_shift")  # too blurred to show the cause
+        elif fault is not None and (fault.would_help or fault.is_harmful):
+            request = fault.suspect.request
+        else:
             break
-        given = found.request.unknowns().adopt(solution.unknowns, solution.consensus.answer.parameters)
-        wider = solve(found.request, sampler, given, within(report, done / _MOST_FREED, (done + 1) / _MOST_FREED))
+        given = request.unknowns().embedding(solution.unknowns) @ solution.consensus.answer.parameters
+        wider = solve(request, sampler, given, within(report, done / _MOST_FREED, (done + 1) / _MOST_FREED))
         # Freeing is kept if it moves the image by more than the noise that it adds.
         answer = wider.consensus.answer
         if not (wider.consensus.is_sound and answer.distance(given) > 2**0.5 * answer.error):

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Estimator
-from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import SIGNIFICANT
 
@@ -40,7 +39,13 @@ class Consensus:
         # Those that share an assumption share errors too, so only the best of them has a say.
         ranked = {each.assumption: each for each in sorted(counted, key=lambda each: -each.error)}
         best, *others = sorted(ranked.values(), key=lambda each: each.error)
-        shares = [_weigh(best, others, part) for part in range(2)]
+        parts = {
+            each: best.split(np.vstack([each.parameters - best.parameters, each.deviations]))
+            for each in (best, *others)
+        }
+        agreeing = [each for each in parts if agree(best, each)]
+        # Trend and jitter are weighed apart: a volume can take up a wrong trend, and still place each view well.
+        shares = [_weigh({each: both[part] for each, both in parts.items()}, agreeing) for part in range(2)]
         parameters = best.parameters + sum(step for step, _ in shares)
         answer = replace(best, parameters=parameters, deviations=np.vstack([rows for _, rows in shares]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
@@ -59,16 +64,10 @@ class Consensus:
         return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
 
 
-def _weigh(best: Estimate, others: list[Estimate], part: int) -> tuple[np.ndarray, np.ndarray]:
-    """The step from `best` to a mean weighted by precision, and its deviations: in the trend (0) or the jitter (1).
-
-    These are weighed apart, since a volume can take up a wrong trend and still place each view well among the others.
-    """
-    split = partial(trend_and_jitter, best.sample.unknowns, usable=best.sample.usable)
-    rows = {each: split(each.deviations)[part] for each in (best, *others)}
-    steps = {each: split(each.parameters - best.parameters)[part] for each in rows}
+def _weigh(parts: dict[Estimate, np.ndarray], agreeing: list[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean step weighted by precision, and its deviations. A part's first row is a step, the rest deviations."""
+    steps, rows = ({each: part[index] for each, part in parts.items()} for index in (0, slice(1, None)))
     weights = {each: max(each.motion.rms(rows[each]), 1e-9) ** -2 for each in rows}
-    agreeing = [each for each in rows if agree(best, each)]
     leader = max(agreeing, key=lambda each: weights[each])
     # Those that disagree draw only the error bar.
     draws = {each: (steps[each] - steps[leader]) * weights[each] / sum(weights.values()) for each in rows}

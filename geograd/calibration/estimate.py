@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.sample import Sample
 from geograd.numerics.expansion import Expansion
+
+
+class Bias(NamedTuple):
+    """Pixels that an estimator's own faults can pull by."""
+
+    most: float  # in most parameters
+    angles: float  # in the views' angles
+    jitter: float  # in how each view differs from its neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,7 @@ class Gradients:
     parameters: np.ndarray
     expand: Callable[[Unknowns, np.ndarray], Expansion]  # takes any unknowns of the sample, and this geometry in them
     views: np.ndarray  # those of the sample that it rests on
-    bias: tuple[float, float]  # pixels that its own faults can pull by: in most parameters, and in the views' angles
+    bias: Bias
     can_refute: bool  # whether it would feel any error that it is precise enough for
     # Where the Hessian holds the object still: the step that a force causes once the object follows.
     follow: Callable[[Unknowns, np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -51,6 +60,17 @@ class Estimate:
     def distance(self, parameters: np.ndarray) -> float:
         """From another geometry, likewise."""
         return self.motion.rms(parameters - self.parameters)
+
+    def split(self, steps: np.ndarray) -> np.ndarray:
+        """Into their trend and their jitter."""
+        return trend_and_jitter(self.sample.unknowns, steps, self.sample.usable)
+
+    def with_trend_error(self, size: float) -> Estimate:
+        """With a further error of so many pixels, which is alike in neighbouring views."""
+        if not size:
+            return self
+        trend = self.split(self.deviations)[0]
+        return replace(self, deviations=np.vstack([self.deviations, trend * size / max(self.motion.rms(trend), 1e-9)]))
 
 
 class Estimator(Protocol):

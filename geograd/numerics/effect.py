@@ -26,7 +26,8 @@ def even_tiles(images: np.ndarray) -> np.ndarray:
     def split(shares: np.ndarray, count: int) -> np.ndarray:
         return np.minimum(count * (np.cumsum(shares) - shares / 2) / shares.sum(), count - 1).astype(int)
 
-    side = round(np.sqrt(REGIONS)) if len(shares) > 1 else 1
+    # A blur makes the noise of neighbouring rows alike, so a band needs a few.
+    side = next(count for count in (4, 2, 1) if count == 1 or len(shares) >= 3 * count)
     bands = split(shares.sum(axis=1), side)
     return np.array([band + side * split(shares[bands == band].sum(axis=0), REGIONS // side) for band in bands])
 

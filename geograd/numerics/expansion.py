@@ -29,20 +29,33 @@ class Expansion:
 
     def steps(self, width: np.ndarray) -> np.ndarray:
         """(regions, variables) shares of the Newton step, under a prior of this `width` about where we are."""
-        return -self._solver(width)(self.gradients.T).T
+        return -_solver(self.hessian, width)(self.gradients.T).T
 
     def step_from(self, parameters: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The whole step, under a prior about the starting geometry."""
-        return -self._solver(width)(self.gradients.sum(axis=0) + self._padded(parameters / width**2))
+        return -_solver(self.hessian, width)(self.gradients.sum(axis=0) + self._padded(parameters / width**2))
 
     def deviations(self, width: np.ndarray) -> np.ndarray:
         """Rows whose outer products add up to the covariance of the unknowns: the regions', and draws of the prior."""
         count = len(self.gradients)
         scatter = (self.gradients - self.gradients.mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
-        return self._solver(width)(np.vstack([scatter, self._padded(independent(1 / width))]).T).T[:, : len(width)]
+        return _solver(self.hessian, width)(np.vstack([scatter, self._padded(independent(1 / width))]).T).T[
+            :, : len(width)
+        ]
+
+    def solver_within(self, basis: sparse.csr_array, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From rows of gradients to their Newton steps, if the unknowns move only along the columns of `basis`.
+
+        The prior's `width` is that of the columns.
+        """
+        basis = sparse.csr_array(sparse.block_diag([basis, sparse.eye_array(self.hessian.shape[0] - basis.shape[0])]))
+        solve = _solver(sparse.csc_array(basis.T @ self.hessian @ basis), width)
+        return lambda gradients: -(basis @ solve(basis.T @ gradients.T)).T
 
     def _padded(self, array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, self.hessian.shape[0] - array.shape[-1])])
 
-    def _solver(self, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return factorize(self.hessian, self._padded(width**-2.0) + 1e-10 * self.hessian.diagonal() + 1e-12)
+
+def _solver(hessian: sparse.csc_array, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    precision = np.pad(width**-2.0, (0, hessian.shape[0] - len(width)))
+    return factorize(hessian, precision + 1e-10 * hessian.diagonal() + 1e-12)

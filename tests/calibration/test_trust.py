@@ -10,7 +10,8 @@ from small_scans import jitter, small_scan
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
-from geograd.calibration.assessment.score_tests import _simplest, _Test
+from geograd.calibration.assessment.score_tests import ScoreTest
+from geograd.calibration.assessment.unfreed import _simplest
 from geograd.numerics.effect import Effect
 from geograd.simulation import made_part
 from geograd.simulation.acquisition import in_realistic_beam
@@ -172,8 +173,8 @@ def test_noise_is_no_reason_to_prefer_another_arc():
 
 def test_a_small_fault_does_not_stand_for_a_large_one_by_the_word_of_an_estimator_that_sees_neither():
     def finding(motion, z_score, bias):
-        return _Test(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, False, False, 1)
+        return ScoreTest(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, False, 1, 1)
 
     drift, tumbling = (finding(0.13, 6, 0), finding(0.04, 4, 1.2)), (finding(0.73, 6, 0), finding(0.02, 1, 1.2))
-    named = _simplest([("angle", None), ("object_rotation", None)], [drift, tumbling])
-    assert (named.name, named.is_harmful) == ("object_rotation", True)
+    named = _simplest(["angle", "object_rotation"], [drift, tumbling])
+    assert (named.suspect, named.is_harmful) == ("object_rotation", True)

@@ -10,10 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from geograd.calibration.assessment.input_errors import best_rival, other_interpretations, reversals
-from geograd.calibration.assessment.score_tests import SHORTFALL, Suspect
+from geograd.calibration.assessment.suspects import Suspect
+from geograd.calibration.assessment.unfreed import SHORTFALL, WORTH_NAMING, Fault
 from geograd.calibration.autofocus.axis_search import FURTHEST
 from geograd.calibration.autofocus.objective import SHARP, Objective
-from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE
+from geograd.calibration.consensus import TOLERANCE
 from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
@@ -86,19 +87,17 @@ def about_known_volume(solution: Solution) -> Iterator[Notice]:
         yield Notice("poor-fit", f"{text} Check that `volume` is this scan's object, in the place that its grid gives.")
 
 
-def about_accuracy(solution: Solution, error: float, suspect: Suspect | None) -> Iterator[Notice]:
+def about_accuracy(solution: Solution, error: float, fault: Fault | None) -> Iterator[Notice]:
     """How far the image may be off, by the standard `error` and by what was not freed."""
     request = solution.request
-    if suspect and (suspect.is_harmful or (suspect.would_help and suspect.motion > 2 * NEGLIGIBLE)):
-        size = in_pixels(suspect.motion, 1)
-        text = f"Freeing {suspect.name} would sharpen the result, by moving the image about {size}."
-        code = "unfreed-parameter" if suspect.is_harmful else "could-be-sharper"
-        yield Notice(code, f"{text} {_how_to_free(request, suspect)}")
+    if fault and (fault.is_harmful or (fault.would_help and fault.motion > WORTH_NAMING)):
+        size = in_pixels(fault.motion, 1)
+        text = f"Freeing {fault.suspect.name} would sharpen the result, by moving the image about {size}."
+        code = "unfreed-parameter" if fault.is_harmful else "could-be-sharper"
+        yield Notice(code, f"{text} {_how_to_free(request, fault.suspect)}")
     # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
     is_per_view = bool(solution.unknowns.per_view_sets())
-    if (1.5 if is_per_view else 2) * error >= TOLERANCE and not (
-        suspect and suspect.is_harmful and suspect.motion > error
-    ):
+    if (1.5 if is_per_view else 2) * error >= TOLERANCE and not (fault and fault.is_harmful and fault.motion > error):
         remedies = ["effort", *["smooth"] * (is_per_view and not (request.smooth or request.is_automatic))]
         advice = " ".join(request.remedies[key] for key in remedies).format(effort=4 * max(request.effort, 0.25))
         yield Notice("imprecise", f"The data place the image to only about {in_pixels(error, 1)}. {advice}")

@@ -1,66 +1,31 @@
-"""Score tests (Rao, 1948): which parameter that is not free do the data pull at?
+"""Score tests (Rao, 1948): how far do the data pull at a parameter that is not free?
 
-Each region's gradient gives its share of the Newton step that freeing a parameter would take. Noise pulls every way,
+Each region's gradient gives its share of the Newton step that freeing the parameter would take. Noise pulls every way,
 so the products of different regions' shares add up to the square of the motion that they agree on.
 """
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.calibration.autofocus.objective import Objective
-from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE, agree
+from geograd.calibration.assessment.suspects import Suspect
+from geograd.calibration.consensus import TOLERANCE
 from geograd.calibration.estimate import Gradients
-from geograd.calibration.loop import Solution
 from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.trend import second_differences
 from geograd.calibration.parameters.unknowns import Unknowns
-from geograd.calibration.request import Request
-from geograd.calibration.tracking.bundle import TRACKING
 from geograd.geometry.misalignments import KINDS
-from geograd.numerics.effect import SIGNIFICANT, Effect
+from geograd.numerics.effect import REGIONS, SIGNIFICANT, Effect
 
-_LOG = logging.getLogger(__name__)
-# From few numbers to many, and whether as a smooth drift. Those left out are near twins of these.
-_SUSPECTS = (
-    ("cor", False),
-    ("detector_roll", False),
-    ("axis_tilt", False),
-    ("detector_yaw", False),
-    ("source_detector_distance", False),
-    ("angle", True),
-    ("detector_shift", True),
-    ("detector_shift", False),
-    ("angle", False),
-    ("object_rotation", False),
-)
-_COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
-# These hardly do more than bend the object, so the least bias of one estimator would pass for much of them.
-_BENDING = ("detector_yaw", "source_detector_distance")
-_HIDING = ("cor", "detector_roll")  # of which a volume and per-view shifts can take up nearly all
-_DRIFT_PIECES = 6  # of a drift's spline
-_HINT = SIGNIFICANT / 2**0.5  # standard errors: two such findings together are significant
-_AS_WELL = 0.7  # of the best explanation's gain
-SHORTFALL = 2.0  # the factor by which a first step may fall short, since the object has followed part of the way
-
-
-@dataclass(frozen=True, eq=False)
-class Suspect:
-    name: str
-    request: Request  # with it freed
-    motion: float  # pixels by which freeing it would move the image
-    would_help: bool = True  # whether that is more than the noise which freeing it would add
-
-    @property
-    def is_harmful(self) -> bool:
-        return SHORTFALL * self.motion > TOLERANCE
+# What an object can follow of "any" values is left to the tests of their drift and their jitter.
+_SHORTFALLS = {"shared": 3, "bending": 3, "drift": 2, "jitter": 2, "any": 1}
+HINT = SIGNIFICANT / 2**0.5  # standard errors: two such findings together are significant
 
 
 @dataclass(frozen=True)
-class _Test:
+class ScoreTest:
     """Of one suspect, by one estimator."""
 
     squared_motion: Effect
@@ -69,136 +34,94 @@ class _Test:
     bias: float  # the motion that it must pass to count by itself
     floor: float  # the motion that it may see where there is none
     can_refute: bool
-    is_shared: bool  # an object can follow most of such a parameter, but not of one value for each view
+    shortfall: float  # the factor by which the motion may fall short, since the object has followed part of the way
     lever: float  # by which the step grew once the object followed
     is_seconded: bool = False  # whether another estimator has a hint of it too
 
     @property
     def motion(self) -> float:
         """Zero unless it is beyond chance."""
-        is_seen = self.squared_motion.z_score > (_HINT if self.is_seconded else SIGNIFICANT)
+        is_seen = self.squared_motion.z_score > (HINT if self.is_seconded else SIGNIFICANT)
         return float(np.sqrt(self.squared_motion.size)) if is_seen else 0.0
 
-    @property
-    def is_open(self) -> bool:
-        """Whether it sees a motion that would be named, from a pull that its own bias could make."""
-        return self.can_refute and 2 * NEGLIGIBLE < self.motion <= self.bias * self.lever < np.inf
-
-    def allows(self, motion: float) -> float:
-        """What is left of a motion that another estimator finds: no more than this one could have missed."""
-        if not self.can_refute:
-            return motion
-        if self.motion:
-            own = np.sqrt(max(self.motion**2 - self.floor**2, 0))
-            return min(motion, own * (3 if self.is_shared else 1))
-        upper_bound = max(self.squared_motion.size, 0) + SIGNIFICANT * self.squared_motion.error
-        return motion * (motion <= SHORTFALL * np.sqrt(upper_bound))
+    def __str__(self) -> str:
+        size = np.sqrt(max(self.squared_motion.size, 0))
+        return f"{size:.2f} pixel, z {self.squared_motion.z_score:.1f}, bias {self.bias:.2f}"
 
 
-def find_unfreed(solution: Solution, objective: Objective, names: Collection[str] = KINDS) -> Suspect | None:
-    """The explanation with the fewest numbers that does as well as any. `objective` is about the answer."""
-    suspects = [(name, request) for name, request in _suspects(solution) if name in names]
-    wider = [(name, request.unknowns()) for name, request in suspects]
-    answer = solution.consensus.answer
-    witnesses = [
-        each.gradients for each in solution.consensus.estimates if each.method == TRACKING and agree(answer, each)
-    ]
-    witnesses += [objective.gradients] if np.isfinite(objective.view_error) else []
-    table = [_tests(witness, solution.unknowns, wider) for witness in witnesses if witness]
-    # A volume is fitted only if autofocus has found something, or could have missed it.
-    claimed = max((test.motion for row in table for test in row), default=0) if objective.is_in_focus else TOLERANCE
-    if claimed > max(NEGLIGIBLE, solution.joint.outlook(replace(solution.sample, size=1))):
-        table.append(_tests_on_a_volume(solution, wider))
+class Witness:
+    """An estimator's objective, expanded once in `widest`: the unknowns of the `scan` with every suspect freed."""
 
-    by_suspect = [
-        tuple(
-            replace(test, is_seconded=sum(each.squared_motion.z_score > _HINT for each in tests) > 1) for test in tests
-        )
-        for tests in zip(*table, strict=True)
-    ]
-    for (name, _), tests in zip(suspects, by_suspect, strict=False):
-        _LOG.debug("%s: %s", name, [f"{test.motion:.2f} ± {test.noise:.2f}, bias {test.bias:.2f}" for test in tests])
-    return _simplest(suspects, by_suspect)
+    def __init__(self, gradients: Gradients, scan: Unknowns, widest: Unknowns) -> None:
+        self._gradients = gradients
+        self._scan = scan
+        self._widest = widest
+        unknowns = widest.of_views(gradients.sample.chosen)
+        parameters = widest.embedding(scan) @ gradients.parameters
+        self._expansion = gradients.expand(unknowns, parameters)
+        self._motion = Motion(unknowns.of_views(gradients.views), unknowns.tangents(parameters).subset(gradients.views))
+        views = gradients.sample.chosen[gradients.views]
+        self._views = views[np.argsort(scan.orbit.azimuth[views], kind="stable")]
+        self._own_steps = self._expansion.solver_within(widest.embedding(scan), scan.prior_width())
 
-
-def _simplest(suspects: list[tuple[str, Request]], by_suspect: list[tuple[_Test, ...]]) -> Suspect | None:
-    """The first that gains nearly the most, as judged by an estimator that sees the largest fault."""
-    pairs = zip(suspects, by_suspect, strict=False)
-    found = [(*suspect, tests) for suspect, tests in pairs if _credible_motion(tests) > NEGLIGIBLE]
-    largest = max((tests for *_, tests in found), key=_credible_motion, default=())
-    judges = [number for number, test in enumerate(largest) if test.motion]
-    best_gains = {judge: max(tests[judge].gain for *_, tests in found) for judge in judges}
-    for name, request, tests in found:
-        if any(tests[judge].motion and tests[judge].gain >= _AS_WELL * best_gains[judge] for judge in judges):
-            return Suspect(name, request, _credible_motion(tests), any(test.motion > test.noise for test in tests))
-    return None
-
-
-def _tests_on_a_volume(solution: Solution, suspects: list[tuple[str, Unknowns]]) -> list[_Test]:
-    """A fresh one, since a joint fit's has taken up the fault.
-
-    On few views it takes up much again, and its grid pulls at them. So a test that is left open gets all views.
-    """
-    for size, every_view in ((1, False), (2, True)):
-        sample = replace(solution.sample, size=size)
-        witness = solution.joint.gradients_at(sample, solution.consensus.answer.parameters, every_view)
-        tests = _tests(witness, solution.unknowns, suspects)
-        if not any(test.is_open for test in tests):
-            return tests
-    # The grid's pull at a view then differs from tile to tile, so the noise bounds it.
-    return [
-        replace(test, bias=min(test.bias, 2 * test.noise)) if test.is_open and not test.is_shared else test
-        for test in tests
-    ]
-
-
-def _credible_motion(tests: tuple[_Test, ...]) -> float:
-    """Hardening, scatter and outlines pull at the geometry too, but each at one estimator.
-
-    So a motion counts only if no estimator rules it out, and either two see it or it is beyond the one's bias.
-    """
-    seen = [test for test in tests if test.motion]
-    claims = [test.motion for test in seen if test.motion > test.bias and test.squared_motion.exceeds()]
-    claims += [min(test.motion for test in seen)] if len(seen) > 1 else []
-    return max((min(test.allows(motion) for test in tests) for motion in claims), default=0.0)
-
-
-def _suspects(solution: Solution) -> Iterator[tuple[str, Request]]:
-    request = solution.request
-    for name, is_drift in _SUSPECTS:
-        kind = KINDS[name]
-        is_free = name in request.names and (is_drift or name not in request.smooth)
-        is_possible = (request.views.cone or not kind.needs_source) and (kind.in_plane or not solution.unknowns.planar)
-        if is_possible and not is_free and _COVERED_BY.get(name) not in request.names:
-            yield name, request.freeing(name, len(request.views) / _DRIFT_PIECES if is_drift else None)
-
-
-def _tests(witness: Gradients, scan: Unknowns, suspects: list[tuple[str, Unknowns]]) -> list[_Test]:
-    """`scan` has the free unknowns of all views, and each suspect has those with one more parameter."""
-    free = witness.sample.unknowns
-    own_steps = witness.expand(free, witness.parameters).steps(free.prior_width())
-    free_names = [group.name for group in free.groups]
-    tests = []
-    for name, whole in suspects:
-        wider = whole.of_views(witness.sample.chosen)
-        parameters = whole.adopt(scan, witness.parameters)
-        expansion = witness.expand(wider, parameters)
-        shares = expansion.steps(wider.prior_width())
-        # What the free unknowns would do by themselves is no effect of the suspect.
-        shares -= [np.append(whole.adopt(scan, step[: free.size]), step[free.size :]) for step in own_steps]
-        gain = Effect.shared_square(shares @ (expansion.hessian @ shares.T)).size
-        force = expansion.hessian @ shares.sum(axis=0)
-        shares = shares[:, : wider.size]
-        motion = Motion(wider.of_views(witness.views), wider.tangents(parameters).subset(witness.views))
+    def test(self, suspect: Suspect) -> ScoreTest:
+        source = self._gradients
+        name, kind = suspect.name, KINDS[suspect.name]
+        size, is_jitter = self._widest.size, suspect.pattern == "jitter"
+        shares = self._steps(suspect, suspect.unknowns.prior_width(), self._expansion.gradients)
+        forces = self._expansion.hessian @ shares.T
+        gain = Effect.shared_square(shares @ forces).size
+        shares = shares[:, :size]
+        squared = self._jitter(suspect) if is_jitter else Effect.shared_square(self._motion.products(shares))
         lever = 1.0
-        if witness.follow and name in _HIDING and Effect.shared_square(motion.products(shares)).z_score > _HINT:
-            lever = max(motion.rms(witness.follow(wider, parameters, force)) / motion.rms(shares.sum(axis=0)), 1)
-        shares *= lever
+        if source.follow and suspect.pattern == "shared" and squared.z_score > HINT:
+            basis = self._widest.embedding(suspect.unknowns)
+            parameters = suspect.unknowns.embedding(self._scan) @ source.parameters
+            force = basis.T @ forces[:size].sum(axis=1)
+            step = source.follow(suspect.unknowns.of_views(source.sample.chosen), parameters, force)
+            lever = max(self._motion.rms(basis @ step) / self._motion.rms(shares.sum(axis=0)), 1)
         # What the object's shifts leave of the detector's is a change of scale.
-        only_bends = name in _BENDING or (name == "detector_shift" and "object_shift" in free_names)
-        bias = np.inf if only_bends else witness.bias[KINDS[name].per_view and KINDS[name].is_angle]
-        noise = motion.rms(shares - shares.mean(axis=0))
-        squared = Effect.shared_square(motion.products(shares))
-        is_shared = not KINDS[name].per_view
-        tests.append(_Test(squared, noise, gain, bias, witness.bias[0], witness.can_refute, is_shared, lever))
-    return tests
+        is_scale = name == "detector_shift" and any(group.name == "object_shift" for group in self._scan.groups)
+        bias = source.bias.angles if kind.per_view and kind.is_angle else source.bias.most
+        bias = source.bias.jitter if is_jitter else bias
+        return ScoreTest(
+            Effect(squared.size * lever**2, squared.error * lever**2),
+            lever * self._motion.rms(shares - shares.mean(axis=0)),
+            gain,
+            np.inf if suspect.pattern == "bending" or is_scale else bias,
+            source.bias.most,
+            source.can_refute,
+            _SHORTFALLS[suspect.pattern],
+            lever,
+        )
+
+    def _steps(self, suspect: Suspect, width: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """That each of these gradients causes, beyond what the free unknowns would do by themselves."""
+        steps = self._expansion.solver_within(self._widest.embedding(suspect.unknowns), width)
+        return steps(gradients) - self._own_steps(gradients)
+
+    def _jitter(self, suspect: Suspect) -> Effect:
+        """A variance component (Rao, 1971), from how far each view's step strays from its neighbours'.
+
+        A bias changes slowly with the angle, and so drops out. A narrow prior lets the views and components that the
+        data hold best count most, and a jitter of known size shows by how much all this shrinks the steps.
+        """
+        unknowns, size = suspect.unknowns, self._widest.size
+        is_own = unknowns.mask(*(np.r_[group.span] for group in unknowns.groups if group.name == suspect.name))
+        known = (
+            self._widest.embedding(unknowns) @ (is_own * np.random.default_rng(0).choice([-1, 1], (4, unknowns.size))).T
+        )
+        pulls = (self._expansion.hessian[:, :size] @ known).T
+        whole = self._steps(suspect, unknowns.prior_width(), pulls)[:, :size]
+        narrow = np.where(is_own, TOLERANCE, unknowns.prior_width())
+        steps = self._steps(suspect, narrow, np.vstack([pulls, self._expansion.gradients]))[:, :size]
+        shrunk, shares = np.split(second_differences(self._widest, steps, self._views), [len(pulls)])
+        shares = shares * self._motion.rms(whole) / max(self._motion.rms(shrunk), 1e-30)
+        by_region = Effect.shared_square(self._motion.products(shares))
+        # Either error takes an uneven spread of the fault for noise, the one over regions and the other over views.
+        runs = (
+            self._widest.from_views(np.isin(np.arange(len(self._scan.nominal)), run))
+            for run in np.array_split(self._views, REGIONS)
+        )
+        by_run = [Effect.shared_square(self._motion.products(shares * run)).size for run in runs]
+        return Effect(by_region.size, min(by_region.error, REGIONS * Effect.mean(np.array(by_run)).error))

@@ -9,8 +9,8 @@ import numpy as np
 
 from geograd.calibration.assessment import diagnosis
 from geograd.calibration.assessment.on_demand import OnDemand
-from geograd.calibration.assessment.score_tests import find_unfreed
 from geograd.calibration.assessment.unchanged import undo_unsupported
+from geograd.calibration.assessment.unfreed import find_unfreed
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.loop import Solution
 from geograd.calibration.parameters.motion import in_pose_of, least_motion, unseen_variance
@@ -53,10 +53,10 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
         warnings.append(cause)
     else:
         error = max(answer.error, answer.distance(outcome.parameters))
-        suspect = find_unfreed(solution, objective) if objective else None
-        remaining_error = math.hypot(error, _LEAST_ERROR, suspect.motion if suspect else 0)
+        fault = find_unfreed(solution, objective) if objective else None
+        remaining_error = math.hypot(error, _LEAST_ERROR, fault.motion if fault else 0)
         warnings += diagnosis.about_known_volume(solution)
-        warnings += diagnosis.about_accuracy(solution, error, suspect)
+        warnings += diagnosis.about_accuracy(solution, error, fault)
         warnings += diagnosis.about_axis(solution, outcome.parameters)
         warnings += diagnosis.about_views(left_out)
         warnings += diagnosis.about_convergence(solution)

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.sharpness import Measure, Probe, control_geometry
-from geograd.calibration.estimate import Gradients
+from geograd.calibration.estimate import Bias, Gradients
 from geograd.calibration.landmarks import Landmarks
 from geograd.geometry import Views
 from geograd.geometry.orbit import dot
@@ -91,6 +91,22 @@ class Objective:
         noise = gradients - np.outer(gradients.sum(axis=1), curvatures.sum(axis=0) / by_view.sum())
         return float(self.binning * np.sqrt(np.mean(np.sum(noise**2, axis=1))) / by_view.mean())
 
+    def bending(self) -> float:
+        """Pixels by which the views may wander together, where the band has edges but no grains.
+
+        A slow wave in the views' shifts blurs a grain as much as jitter does, but it only bends an edge.
+        """
+        if self.measure.third:
+            return 0.0
+        azimuth = self.model.unknowns.orbit.azimuth
+        moves = np.column_stack([np.ones_like(azimuth), np.sin(azimuth), np.cos(azimuth)])  # of the axis or the object
+        wave = np.cos(3 * azimuth)
+        wave = _TEST_SHIFT * self.model.usable * (wave - moves @ np.linalg.lstsq(moves, wave, rcond=None)[0])
+        shifts = wave[:, None] * self.probe.band.directions
+        pull = np.einsum("vgi,vi->", self._gradients_after(shifts) - self._derivatives[0], shifts)
+        pull_on_grains = wave @ wave * self._sideways[1].sum(axis=1)[self.model.usable].mean()
+        return self.binning * float(np.clip(1 - pull / max(pull_on_grains, 1e-300), 0, 1))
+
     @property
     def is_in_focus(self) -> bool:
         return self.contrast.exceeds(IN_FOCUS)
@@ -103,7 +119,8 @@ class Objective:
         with_detail, without = (1, np.inf) if sample.unknowns.is_helical else (0, OUTLINE_BIAS)
         bias = self.binning * (with_detail if self.is_in_focus else without)
         # Views that graze a flat face are drawn together, however sharp the rest is.
-        biases = bias, max(bias, OUTLINE_BIAS * self.binning * sample.radiographs.has_air)
+        grazing = max(bias, OUTLINE_BIAS * self.binning * sample.radiographs.has_air)
+        biases = Bias(bias, grazing, grazing)
         return Gradients(sample, self.parameters, landmarks.expand, sample.usable, biases, self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:
@@ -135,23 +152,22 @@ class Objective:
 
         The second ones come from shifting all views at random, and seeing how firmly each is pulled back.
         """
-        matrices = self.probe.matrices(self.views)
-        depths = matrices[:, 2]
-
-        def gradients(shifts: np.ndarray) -> np.ndarray:
-            shifted = matrices.copy()
-            shifted[:, :2] += shifts[:, :, None] * depths[:, None]
-            gradient = self.measure.with_gradient(self.probe, shifted, min(_LANDMARKS, len(self.probe.rois)))[1]
-            return -np.einsum("vgij,vj->vgi", gradient[:, :, :2], depths)
-
         band = self.probe.band
         has_room = np.array([band.flat_cols, len(band.layout.rows)]) > 1
         # Neighbouring views take the two diagonals in turn, so that any few of them show both directions.
         diagonals = (-1.0) ** np.outer(np.argsort(np.argsort(self.model.unknowns.orbit.azimuth)), (0, 1))
-        signs = np.random.default_rng(0).choice([-1, 1], (len(matrices), 1)) * diagonals * has_room
+        signs = np.random.default_rng(0).choice([-1, 1], (len(self.views), 1)) * diagonals * has_room
         shift = _TEST_SHIFT / np.sqrt(has_room.sum())
-        here = gradients(0 * signs) * has_room
-        return here, np.einsum("vgi,vj->vgij", gradients(shift * signs) * has_room - here, signs / shift)
+        here = self._gradients_after(0 * signs) * has_room
+        return here, np.einsum("vgi,vj->vgij", self._gradients_after(shift * signs) * has_room - here, signs / shift)
+
+    def _gradients_after(self, shifts: np.ndarray) -> np.ndarray:
+        """Once each view is shifted by these (views, 2) pixels of the band."""
+        matrices = self.probe.matrices(self.views)
+        depths = matrices[:, 2]
+        matrices[:, :2] += shifts[:, :, None] * depths[:, None]
+        gradient = self.measure.with_gradient(self.probe, matrices, min(_LANDMARKS, len(self.probe.rois)))[1]
+        return -np.einsum("vgij,vj->vgi", gradient[:, :, :2], depths)
 
     @cached_property
     def _sideways(self) -> tuple[np.ndarray, np.ndarray]:

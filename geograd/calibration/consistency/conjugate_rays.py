@@ -14,12 +14,13 @@ The second has far more lines, and so shows the roll. The first is blind to what
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from geograd.calibration.consistency.pairs import Pairs, Turn
-from geograd.calibration.estimate import Estimate
+from geograd.calibration.estimate import Bias, Estimate, Gradients
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
 from geograd.calibration.sample import NARROWEST, Sample
 from geograd.geometry import Views
@@ -34,6 +35,7 @@ _SETTLED = 0.04  # steps; the move after such a one is far smaller
 _MATCH = 0.15  # below this, they show nothing in common
 _SOUND_MATCH = 0.6  # unrelated views of one outline stay below this
 _COARSE_BIAS = 1.5  # times the error: a coarser grid has more of the bias that scatter and a cone beam leave
+_FIXED_BIAS = 0.25  # of a step, by which what is fixed to the detector can pull
 _SEARCHES = (96, 24)  # steps across the detector; the second is for noisy scans
 _GOOD_MATCH = 0.2  # unrelated rays score one
 
@@ -74,7 +76,11 @@ class Mirror:
             if np.abs(move).max() < _SETTLED * step:
                 # The mean view is symmetric whatever the angles are, and so is much that is fixed to the detector.
                 is_sound = self.lines is not None and match > _SOUND_MATCH
-                return Estimate(self.method, "consistency", is_sound, sample, parameters, expansion.deviations(width))
+                bias = Bias(_FIXED_BIAS * step, np.inf, np.inf)
+                gradients = Gradients(sample, parameters, partial(_expand_in, pairs), sample.usable, bias, False)
+                return Estimate(
+                    self.method, "consistency", is_sound, sample, parameters, expansion.deviations(width), gradients
+                )
         return None
 
 
@@ -122,6 +128,12 @@ def _mismatch(pairs: Pairs, view: Views) -> float:
     )
 
 
+def _expand_in(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
+    """For any unknowns of the sample. It feels only the shared ones."""
+    blank = Expansion(np.zeros((REGIONS, unknowns.size)), sparse.csc_array((unknowns.size, unknowns.size)))
+    return _expand(pairs, unknowns.of_views(np.arange(1)), parameters)[0] or blank
+
+
 def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[Expansion | None, float]:
     """None if the two sides have nothing in common; and their slopes' correlation. `unknowns` are of one view."""
     view = unknowns.views(parameters)
@@ -146,7 +158,8 @@ def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[E
     trust = weights / (variance + np.average(variance, weights=weights.mean(axis=0, keepdims=True) + 1e-30) + 1e-14)
 
     # Each side gives the residual's derivatives with its own noise, which drops out of their product.
-    jacobians = _jacobians(pairs, unknowns, parameters, values)
+    shared = sparse.eye_array(unknowns.size, format="csr")[np.flatnonzero(~unknowns.is_per_view & ~unknowns.is_pose)]
+    jacobians = _jacobians(pairs, unknowns, parameters, values, shared.toarray())
     jacobians -= smoothed(jacobians)
     near, far = jacobians.reshape(2, jacobians.shape[1], -1)
     weighted = (near + far) / 2 * trust.ravel()
@@ -168,13 +181,14 @@ def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[E
     gradients += (gradients - np.outer(leverage, gradients.sum(axis=0))) * (leverage / (1.001 - leverage))[:, None]
     gradients -= (gradients.sum(axis=0) - weighted @ residual.ravel()) / REGIONS
     sizes, axes = np.linalg.eigh(hessian)
-    padding = (0, unknowns.size - len(sizes))
-    hessian = np.pad((axes * np.maximum(sizes, 0)) @ axes.T, padding)
-    return Expansion(np.pad(gradients, [(0, 0), padding]), sparse.csc_array(hessian)), match
+    hessian = sparse.csr_array((axes * np.maximum(sizes, 0)) @ axes.T)
+    return Expansion(gradients @ shared, sparse.csc_array(shared.T @ hessian @ shared)), match
 
 
-def _jacobians(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(2, unknowns, views, along, across) derivatives of the sides' difference, from either side's slopes."""
+def _jacobians(
+    pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray, values: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """(2, directions, views, along, across) derivatives of the sides' difference, from either side's slopes."""
     cols = values.shape[-1]
     places = pairs.places(unknowns.views(parameters))[:, :, :cols]
     axes = [axis for axis in (-2, -1) if values.shape[axis] > 1]
@@ -182,8 +196,8 @@ def _jacobians(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray, values:
     spans = [np.diff(places, axis=axis - 1).mean(axis=(1, 2)) for axis in axes]
     to_steps = np.linalg.pinv(np.stack(spans, axis=1))
     slopes = [np.gradient(values, axis=axis) for axis in axes]
-    jacobians = np.zeros((2, unknowns.pose_span.start, *values.shape[1:]), np.float32)
-    for index, nudge in enumerate(NUDGE * np.eye(unknowns.pose_span.start, unknowns.size)):
+    jacobians = np.zeros((2, len(directions), *values.shape[1:]), np.float32)
+    for index, nudge in enumerate(NUDGE * directions):
         moves = (pairs.places(unknowns.views(parameters + nudge))[:, :, :cols] - places) @ to_steps[:, None] / NUDGE
         for slope, move in zip(slopes, np.moveaxis(moves[0] - moves[1], -1, 0), strict=True):
             jacobians[:, index] += slope * move.astype(np.float32)

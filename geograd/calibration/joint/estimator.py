@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from geograd.arrays import like, to_host
-from geograd.calibration.estimate import Estimate, Gradients
+from geograd.calibration.estimate import Bias, Estimate, Gradients
 from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import Prior
@@ -28,6 +28,7 @@ from geograd.numerics.standard_errors import independent
 _BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
 GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness leaves up to half of this
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
+_TREND_TO_COME = 0.75  # of its last change between levels
 _CUT_OFF = 4  # the doubt that each part of the object which is not seen adds
 # Times the misfit: a view's bias in pixels, and a shared unknown's in the level's pixels.
 _VIEW_BIAS = 4.0
@@ -60,26 +61,30 @@ class Joint:
         change = fit.parameters - fit.levels[-2].parameters
         # Noise in the volume poses as detail, which seems to hold the shared unknowns.
         texture = 1 + min(fit.noise / _TEXTURE, 2) ** 2 * (self._known is None)
-        rows = deviations(fit.problem, fit.linearization, sample.unknowns.per_view_sets(), change, texture)
+        sets = sample.unknowns.per_view_sets()
+        rows = deviations(fit.problem, fit.linearization, sets, change, texture)
+        # What is guessed is guessed alike in neighbouring views; and the trend settles more slowly than the jitter.
+        motion = sample.motion(fit.parameters)
+        guessed = np.sqrt(self._doubt(sample) ** 2 - 1) * motion.rms(rows)
+        unsettled = _TREND_TO_COME * motion.rms(trend_and_jitter(sample.unknowns, change, sample.usable)[0])
         # What the model cannot fit moves the geometry too, and alike in all regions.
         bias = fit.misfit * np.where(sample.unknowns.is_per_view, _VIEW_BIAS, _SHARED_BIAS * fit.levels[-1].factor)
-        # What is guessed is guessed alike in neighbouring views, so all that the doubt adds lies in the trend.
-        motion, trend = sample.motion(fit.parameters), trend_and_jitter(sample.unknowns, rows, sample.usable)[0]
-        guessed = trend * np.sqrt(self._doubt(sample) ** 2 - 1) * motion.rms(rows) / max(motion.rms(trend), 1e-9)
-        rows = np.vstack([rows, guessed, independent(bias * ~sample.unknowns.is_pose)])
+        rows = np.vstack([rows, independent(bias * ~sample.unknowns.is_pose)])
         is_sound = fit.misfit < GOOD_FIT and fit.noise < 2 * _TEXTURE
         parameters = fit.parameters
-        if self._known is None and sample.unknowns.per_view_sets():  # a coarse grid would rather hold a stretched plate
+        if self._known is None and sets:  # a coarse grid would rather hold a stretched plate
             parameters = without_deformation(sample.unknowns, parameters, parameters, exact=True)
-        return Estimate(self.method, "one volume", is_sound, sample, parameters, rows)
+        found = Estimate(self.method, "one volume", is_sound, sample, parameters, rows)
+        return found.with_trend_error(np.hypot(guessed, unsettled))
 
-    def gradients_at(self, sample: Sample, parameters: np.ndarray, every_view: bool) -> Gradients:
-        """About any geometry, which takes only a fit of the volume."""
-        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters, every_view)
+    def gradients_at(self, sample: Sample, parameters: np.ndarray) -> Gradients:
+        """About any geometry, which takes only a fit of the volume. On few views, that would take up their jitter."""
+        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters, every_view=True)
         views = fit.problem.measurement.sampling.chosen
         # An offset detector sees all of an object in a whole turn, if not in each view.
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1
-        bias = tuple(_GRID_BIAS * fit.levels[-1].factor * doubt)
+        most, angles = _GRID_BIAS * fit.levels[-1].factor
+        bias = Bias(most * doubt, angles * doubt, jitter=most * max(_roundness(fit) / 5, 1))
         expand = partial(_expand, fit, even_tiles(to_host(fit.problem.measurement.data)))
         # A volume that is partly guessed can follow any pull, however faint.
         follow = partial(_follow, fit) if doubt == 1 else None
@@ -90,6 +95,19 @@ class Joint:
         orbit = sample.unknowns.orbit
         is_whole = self._known is not None or sample.radiographs.is_whole_across(orbit)
         return 1 if is_whole else _CUT_OFF ** (1 + orbit.is_limited)
+
+
+def _roundness(fit: JointFit) -> float:
+    """How many times less the views change as the object turns than as it shifts: up to about 5 unless it is round."""
+    sample = fit.layout.sample
+    unknowns = sample.unknowns
+    steps = (
+        unknowns.pose_step(unknowns.orbit.sideways[0], np.zeros(3)),
+        unknowns.pose_step(np.zeros(3), unknowns.orbit.axis),
+    )
+    metric = sample.motion(fit.parameters).metric
+    shift, turn = ((step @ fit.linearization.hessian @ step + 1e-30) / (step @ metric @ step + 1e-30) for step in steps)
+    return float(np.sqrt(abs(shift / turn)))
 
 
 def _expand(fit: JointFit, tiles: np.ndarray, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:

@@ -114,20 +114,27 @@ class Unknowns:
         vars(part).pop("_built_in_amounts", None)
         return part
 
-    def adopt(self, narrower: Unknowns, parameters: np.ndarray) -> np.ndarray:
-        """The same geometry in these unknowns, which free all that the `narrower` ones do, and no more smoothly."""
-        adopted = self.zeros()
-        adopted[self.custom_span.start :] = parameters[narrower.custom_span.start :]
-        groups = {(group.name, group.component): group for group in self.groups}
-        for theirs in narrower.groups:
-            own = groups[theirs.name, theirs.component]
-            is_alike = own.spread.shape == theirs.spread.shape
-            adopted[own.span] = parameters[theirs.span] if is_alike else theirs.spread @ parameters[theirs.span]
-        return adopted
+    def embedding(self, narrower: Unknowns) -> sparse.csr_array:
+        """From the `narrower` unknowns to the same geometry in these, which free all of them, and no more smoothly."""
+        theirs = {(group.name, group.component): group for group in narrower.groups}
+        blocks = []
+        for own in self.groups:
+            count = own.spread.shape[1]
+            if (group := theirs.get((own.name, own.component))) is None:
+                blocks.append(sparse.csr_array((count, narrower.size)))
+            else:
+                picked = sparse.eye_array(group.spread.shape[1], narrower.size, k=group.span.start)
+                blocks.append(picked if picked.shape[0] == count else group.spread @ picked)
+        rest = sparse.eye_array(self.size - self.custom_span.start, narrower.size, k=narrower.custom_span.start)
+        return sparse.csr_array(sparse.vstack([*blocks, rest]))
 
     def zeros(self) -> np.ndarray:
         """The parameters of the starting geometry, or a step that goes nowhere."""
         return np.zeros(self.size)
+
+    def pose_step(self, shift: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """The step that shifts and turns the solver's volume by these vectors, in the unknowns' unit."""
+        return np.append(np.zeros(self.pose_span.start), np.r_[shift, turn, 0][self._pose_axes])
 
     def prior_width(self) -> np.ndarray:
         """Each unknown's standard deviation before any data are seen. The pose has no prior."""
@@ -332,4 +339,9 @@ def _spread(count: int, per_view: bool, smooth: float | None) -> sparse.csr_arra
     pieces = count if smooth is None else max(1, round((count - 1) / smooth))
     if pieces + 3 >= count:
         return sparse.csr_array(sparse.eye_array(count))
-    return sparse.csr_array(BSpline.design_matrix(np.linspace(0, pieces, count), np.arange(-3.0, pieces + 4), 3))
+    return cubic_splines(np.linspace(0, 1, count), pieces)
+
+
+def cubic_splines(places: np.ndarray, pieces: int) -> sparse.csr_array:
+    """From a spline's coefficients to its values at `places` between 0 and 1."""
+    return sparse.csr_array(BSpline.design_matrix(pieces * places, np.arange(-3.0, pieces + 4), 3))

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geograd.calibration.estimate import Estimate, Gradients
+from geograd.calibration.estimate import Bias, Estimate, Gradients
 from geograd.calibration.landmarks import Landmarks
 from geograd.calibration.sample import Sample
 from geograd.calibration.tracking.coarse_alignment import Sequence
@@ -63,5 +63,5 @@ def adjust_bundle(sample: Sample, parameters: np.ndarray, sequence: Sequence, tr
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
     is_sound = bool(is_everywhere) and noise < _LARGEST_MISS
     bias = _LARGEST_MISS / 2 * sequence.layout.binning
-    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, (bias, bias), True)
+    gradients = Gradients(sample, parameters, landmarks.expand, sample.usable, Bias(bias, bias, bias), True)
     return Estimate(TRACKING, "rigid features", is_sound, sample, parameters, deviations, gradients)
