@@ -36,9 +36,7 @@ class Consensus:
             or any(confirms(each, other) for other in estimates)
             or all(agree(each, other) for other in estimates if other.is_sound)
         ]
-        # Those that share an assumption share errors too, so only the best of them has a say.
-        ranked = {each.assumption: each for each in sorted(counted, key=lambda each: -each.error)}
-        best, *others = sorted(ranked.values(), key=lambda each: each.error)
+        best, *others = sorted(counted, key=lambda each: each.error)
         parts = {
             each: best.split(np.vstack([each.parameters - best.parameters, each.deviations]))
             for each in (best, *others)

@@ -4,11 +4,16 @@ import itertools
 
 import numpy as np
 import pytest
+from grain_scans import grain_scan
+from samples import sample_of
 from scipy.ndimage import gaussian_filter, map_coordinates
+from small_scans import small_scan
 
 from geograd import Grid, to_coefficients
 from geograd.arrays import to_host
 from geograd.backends import arguments, choose_backend
+from geograd.calibration.autofocus.objective import Objective
+from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.rois import POINTS, Rois
 from geograd.calibration.autofocus.sharpness import _distinct_powers
 from geograd.geometry import Orbit
@@ -148,3 +153,13 @@ def test_the_fixed_pattern_is_the_rings_and_not_the_outline():
     outline = np.tile(np.arange(40) > 20, (9, 1)) * 1.0
     rings = 0.1 * np.isin(np.arange(40), [5, 30])
     np.testing.assert_allclose(fine_part(outline + rings), np.tile(rings, (9, 1)), atol=1e-12)
+
+
+def bending_of(scan):
+    model = AutofocusModel(sample_of(scan, ["detector_shift"]))
+    return Objective.near(model, 1, model.unknowns.zeros()).bending()
+
+
+def test_edges_alone_do_not_hold_the_trend_of_the_shifts_but_grains_do():
+    assert bending_of(small_scan((150, 1, 256), body=(0.8, 0.7, 0.7), inclusions=25)) > 0.5
+    assert bending_of(grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2))) < 0.02

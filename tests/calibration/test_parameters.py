@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from geograd.calibration.assessment.unchanged import undo_unsupported
 from geograd.calibration.parameters.motion import Motion, least_motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Orbit
@@ -61,3 +62,25 @@ def test_least_motion_takes_out_a_move_of_the_whole_object_and_keeps_the_image(r
     found = least_motion(unknowns, parameters, unknowns.prior_width())
     np.testing.assert_allclose(found[: along.stop], wobble[: along.stop], atol=0.01)
     np.testing.assert_allclose(Motion.at(unknowns, found).places, Motion.at(unknowns, parameters).places, atol=2e-3)
+
+
+def test_wider_unknowns_express_the_same_geometry(rng):
+    narrow = unknowns_of(["angle", "cor"], cone=True, angle=8)
+    wide = unknowns_of(["detector_shift", "cor", "angle"], cone=True)
+    parameters = rng.normal(0, 1, narrow.size)
+    np.testing.assert_allclose(wide.posed(wide.embedding(narrow) @ parameters), narrow.posed(parameters), atol=1e-9)
+
+
+def test_a_component_is_kept_if_its_own_errors_are_small_whatever_those_of_the_others(rng):
+    """Along the beam each shift is vague, so its standard error is large. Across it, only the heights are vague."""
+    unknowns = unknowns_of(["object_shift"])
+    x, y, z = (group.span for group in unknowns.groups)
+    parameters, deviations = unknowns.zeros(), np.zeros((16, unknowns.size))
+    parameters[y], parameters[z] = rng.normal(0, 0.5, 41), rng.normal(0, 2, 41)
+    along_beam = rng.normal(0, 0.25, (16, 41, 1)) * unknowns.nominal.beam / np.linalg.norm(unknowns.nominal.beam[0])
+    deviations[:, x], deviations[:, y], deviations[:, z] = (
+        *along_beam[..., :2].transpose(2, 0, 1),
+        rng.normal(0, 0.1, (16, 41)),
+    )
+    outcome = undo_unsupported(unknowns, parameters, np.linalg.norm(deviations, axis=0), deviations, ())
+    assert outcome.unchanged == ("object_shift x",)

@@ -11,7 +11,7 @@ from geograd.calibration.consistency.conjugate_rays import CONJUGATE_RAYS, SYMME
 from geograd.calibration.parameters.motion import axis_step
 from geograd.calibration.tracking.alignment import align_neighbours
 from geograd.numerics.correlation import correlation_peaks
-from geograd.simulation import misaligned
+from geograd.simulation import misaligned, with_noise
 
 
 def test_a_correlation_peak_is_found_to_a_fraction_of_a_pixel():
@@ -87,3 +87,14 @@ def test_tracks_give_a_slabs_shifts_and_any_roll(roll):
     found, _ = align_neighbours(sample)
     assert found.is_sound
     assert error(scan, sample, found.parameters) < 0.3
+
+
+def test_the_error_of_the_symmetry_of_a_noisy_outline_is_not_understated():
+    scan = small_scan((60, 24, 64), body=(0.34, 0.3, 3), inclusions=0, cor=0)
+    clean, z_scores = scan.stack, []
+    for seed in range(12):
+        scan.stack = with_noise(clean, np.random.default_rng(seed), 10)
+        sample = sample_of(scan)
+        found = SYMMETRY.estimate(sample, sample.unknowns.zeros())
+        z_scores.append(found.parameters[0] / found.error)
+    assert 0.5 < np.sqrt(np.mean(np.square(z_scores))) < 1.3

@@ -6,13 +6,13 @@ import warnings
 import numpy as np
 import pytest
 from grain_scans import grain_scan
+from samples import sample_of
 from small_scans import jitter, small_scan
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
-from geograd.calibration.assessment.score_tests import ScoreTest
-from geograd.calibration.assessment.unfreed import _simplest
-from geograd.numerics.effect import Effect
+from geograd.calibration.joint.model import JointModel
+from geograd.calibration.joint.prediction import predict
 from geograd.simulation import made_part
 from geograd.simulation.acquisition import in_realistic_beam
 
@@ -171,10 +171,8 @@ def test_noise_is_no_reason_to_prefer_another_arc():
     assert "wrong-arc" not in codes(scan.calibrate(**QUICK))
 
 
-def test_a_small_fault_does_not_stand_for_a_large_one_by_the_word_of_an_estimator_that_sees_neither():
-    def finding(motion, z_score, bias):
-        return ScoreTest(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, False, 1, 1)
-
-    drift, tumbling = (finding(0.13, 6, 0), finding(0.04, 4, 1.2)), (finding(0.73, 6, 0), finding(0.02, 1, 1.2))
-    named = _simplest(["angle", "object_rotation"], [drift, tumbling])
-    assert (named.suspect, named.is_harmful) == ("object_rotation", True)
+def test_no_held_out_view_has_a_negative_error_whatever_the_beams_hardening():
+    scan = small_scan((90, 1, 48), cor=0)
+    scan.stack = scan.stack - 0.1 * scan.stack**2 / scan.stack.max()
+    sample = sample_of(scan)
+    assert predict(JointModel(sample, 1, None), sample.unknowns.zeros()).errors.min() > 0

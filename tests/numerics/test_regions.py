@@ -58,3 +58,11 @@ def test_tiles_share_out_a_small_object_evenly():
     counts = np.bincount(even_tiles(images)[8:24, 40:56].ravel(), minlength=REGIONS)
     assert 8 < counts.min() <= counts.max() < 28
     assert len(np.unique(even_tiles(images[:, 10:11]))) > 12
+
+
+def test_a_step_within_a_basis_is_the_least_squares_step_of_that_model(rng):
+    values = rng.normal(size=160) + np.linspace(1, 5, 160)
+    fit = line_fit(values)
+    steps = fit.solver_within(sparse.csr_array([[1.0], [1.0]]), WIDE[:1])(fit.gradients)
+    ramp = np.linspace(0, 2, 160)
+    np.testing.assert_allclose(steps.sum(axis=0), ramp @ values / (ramp @ ramp), rtol=1e-6)

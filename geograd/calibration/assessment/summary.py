@@ -36,7 +36,7 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
     parameters = least_motion(unknowns, answer.parameters, unknowns.prior_width())
     errors = np.hypot(standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric), _LEAST_ERROR)
     unseen = _unseen(solution, objective)
-    outcome = undo_unsupported(unknowns, parameters, errors, answer.error, unseen if objective else ())
+    outcome = undo_unsupported(unknowns, parameters, errors, answer.deviations, unseen if objective else ())
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
     typical = {label: float(np.median(errors[members])) for label, members, _ in unknowns.components()}
     undetermined = {label: error for label, error in typical.items() if error > _UNDETERMINED or label in unseen}

@@ -25,9 +25,13 @@ class Outcome:
 
 
 def undo_unsupported(
-    unknowns: Unknowns, parameters: np.ndarray, errors: np.ndarray, image_error: float, undetermined: Collection[str]
+    unknowns: Unknowns,
+    parameters: np.ndarray,
+    errors: np.ndarray,
+    deviations: np.ndarray,
+    undetermined: Collection[str],
 ) -> Outcome:
-    """`image_error` is that of the whole geometry, in pixels. A value's error grows by the change that is undone."""
+    """`errors` come from the `deviations`. A value's error grows by the change that is undone."""
     errors = errors.copy()
     motion = Motion.at(unknowns, parameters)
     held = np.zeros(unknowns.size, bool)
@@ -39,9 +43,13 @@ def undo_unsupported(
             continue
         own = unknowns.mask(members)
         # The others make up what they can, but one per-view set never stands in for another.
-        step = motion.made_up(-parameters * own, ~(held | own | (is_per_view & per_view)))
+        is_movable = ~(held | own | (is_per_view & per_view))
+        step = -motion.made_up(parameters * own, is_movable)
         # A value can be vague where its effect is not: a shift is hardly seen along the beam, but well across it.
-        is_harmless = label in undetermined or motion.rms(step) <= max(_SUPPORTED[per_view] * image_error, NEGLIGIBLE)
+        # So the image must not move by much more than this component's share of the image's error.
+        products = motion.products(np.vstack([deviations, motion.made_up(deviations * own, is_movable)]))
+        share = np.sqrt(max(np.trace(products, len(deviations)), 0))
+        is_harmless = label in undetermined or motion.rms(step) <= max(_SUPPORTED[per_view] * share, NEGLIGIBLE)
         if is_harmless and motion.rms(step) >= _MIMICKED * motion.rms(parameters * own):
             errors[members] = np.hypot(errors[members], parameters[members] * (not is_small or not per_view))
             parameters = parameters + step

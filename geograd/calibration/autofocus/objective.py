@@ -92,12 +92,10 @@ class Objective:
         return float(self.binning * np.sqrt(np.mean(np.sum(noise**2, axis=1))) / by_view.mean())
 
     def bending(self) -> float:
-        """Pixels by which the views may wander together, where the band has edges but no grains.
+        """Pixels by which the views may wander together, as far as the band has edges in place of grains.
 
         A slow wave in the views' shifts blurs a grain as much as jitter does, but it only bends an edge.
         """
-        if self.measure.third:
-            return 0.0
         azimuth = self.model.unknowns.orbit.azimuth
         moves = np.column_stack([np.ones_like(azimuth), np.sin(azimuth), np.cos(azimuth)])  # of the axis or the object
         wave = np.cos(3 * azimuth)
@@ -105,7 +103,8 @@ class Objective:
         shifts = wave[:, None] * self.probe.band.directions
         pull = np.einsum("vgi,vi->", self._gradients_after(shifts) - self._derivatives[0], shifts)
         pull_on_grains = wave @ wave * self._sideways[1].sum(axis=1)[self.model.usable].mean()
-        return self.binning * float(np.clip(1 - pull / max(pull_on_grains, 1e-300), 0, 1))
+        # A few grains among the edges are enough, so the doubt grows slowly at first.
+        return self.binning * float(np.clip(1 - pull / max(pull_on_grains, 1e-300), 0, 1)) ** 3
 
     @property
     def is_in_focus(self) -> bool:

@@ -181,7 +181,10 @@ def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[E
     gradients += (gradients - np.outer(leverage, gradients.sum(axis=0))) * (leverage / (1.001 - leverage))[:, None]
     gradients -= (gradients.sum(axis=0) - weighted @ residual.ravel()) / REGIONS
     sizes, axes = np.linalg.eigh(hessian)
-    hessian = sparse.csr_array((axes * np.maximum(sizes, 0)) @ axes.T)
+    root = (axes * np.sqrt(np.maximum(sizes, 0))).T
+    # An outline lies in too few regions for their scatter to show its noise. Opposite pulls add that, and no step.
+    gradients = np.vstack([gradients, 2**0.5 * root, -(2**0.5) * root])
+    hessian = sparse.csr_array(root.T @ root)
     return Expansion(gradients @ shared, sparse.csc_array(shared.T @ hessian @ shared)), match
 
 

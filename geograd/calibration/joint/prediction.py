@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd.arrays import namespace, to_host
+from geograd.arrays import namespace
 from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
@@ -48,8 +48,8 @@ def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
     model.fit_volume(fitted, REFIT_ITERATIONS)
     level = held_out.measurement
     residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
-    errors = to_host((residual * level.weigh(residual)).sum(axis=(1, 2))) / level.weighting.signal
-    return Prediction(errors.astype(float), noise_share(model, level) ** 2)
+    errors = level.weighting.energies(level.weighting.unexplained(residual)) / level.weighting.signal
+    return Prediction(errors, noise_share(model, level) ** 2)
 
 
 def noise_share(model: JointModel, level: Level) -> float:

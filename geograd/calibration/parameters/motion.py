@@ -78,10 +78,10 @@ class Motion:
         rest[self._pose] = 0
         return rest
 
-    def made_up(self, step: np.ndarray, is_movable: np.ndarray) -> np.ndarray:
-        """`step`, with as much of its motion undone as these unknowns can undo."""
+    def made_up(self, steps: np.ndarray, is_movable: np.ndarray) -> np.ndarray:
+        """One step or rows of them, with as much of their motion undone as these unknowns can undo."""
         precision = np.where(is_movable, 1e-6 * self.metric.diagonal() + 1e-9, 1e12)
-        return step - is_movable * self.solver(precision)(self.metric @ step)
+        return steps - is_movable * self.solver(precision)(self.metric @ steps.T).T
 
     def pull(self, moves: np.ndarray) -> np.ndarray:
         """The force on the unknowns of wanting the points' `places` moved by this much."""
