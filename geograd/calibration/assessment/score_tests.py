@@ -64,36 +64,52 @@ class Witness:
         self._views = views[np.argsort(scan.orbit.azimuth[views], kind="stable")]
         self._own_steps = self._expansion.solver_within(widest.embedding(scan), scan.prior_width())
 
-    def test(self, suspect: Suspect) -> ScoreTest:
-        source = self._gradients
-        name, kind = suspect.name, KINDS[suspect.name]
-        size, is_jitter = self._widest.size, suspect.pattern == "jitter"
+    def test(self, suspect: Suspect, is_claimed: bool = False) -> ScoreTest:
+        """`is_claimed` says that another estimator sees it, which this one may have to rule out."""
+        source, size = self._gradients, self._widest.size
         shares = self._steps(suspect, suspect.unknowns.prior_width(), self._expansion.gradients)
         forces = self._expansion.hessian @ shares.T
         gain = Effect.shared_square(shares @ forces).size
         shares = shares[:, :size]
+        is_jitter = suspect.pattern == "jitter"
         squared = self._jitter(suspect) if is_jitter else Effect.shared_square(self._motion.products(shares))
         lever = 1.0
-        if source.follow and suspect.pattern == "shared" and squared.z_score > HINT:
-            basis = self._widest.embedding(suspect.unknowns)
-            parameters = suspect.unknowns.embedding(self._scan) @ source.parameters
-            force = basis.T @ forces[:size].sum(axis=1)
-            step = source.follow(suspect.unknowns.of_views(source.sample.chosen), parameters, force)
-            lever = max(self._motion.rms(basis @ step) / self._motion.rms(shares.sum(axis=0)), 1)
-        # What the object's shifts leave of the detector's is a change of scale.
-        is_scale = name == "detector_shift" and any(group.name == "object_shift" for group in self._scan.groups)
-        bias = source.bias.angles if kind.per_view and kind.is_angle else source.bias.most
-        bias = source.bias.jitter if is_jitter else bias
+        if suspect.pattern == "shared" and (is_claimed or squared.z_score > HINT):
+            lever = self._lever(suspect, shares.sum(axis=0), forces[:size].sum(axis=1))
         return ScoreTest(
             Effect(squared.size * lever**2, squared.error * lever**2),
             lever * self._motion.rms(shares - shares.mean(axis=0)),
-            gain,
-            np.inf if suspect.pattern == "bending" or is_scale else bias,
+            lever * gain,
+            self._bias(suspect),
             source.bias.most,
             source.can_refute,
             _SHORTFALLS[suspect.pattern],
             lever,
         )
+
+    def _bias(self, suspect: Suspect) -> float:
+        bias, kind = self._gradients.bias, KINDS[suspect.name]
+        # What the object's shifts leave of the detector's is a change of scale.
+        is_scale = suspect.name == "detector_shift" and any(group.name == "object_shift" for group in self._scan.groups)
+        if suspect.pattern == "bending" or is_scale:
+            return np.inf
+        return (
+            bias.jitter
+            if suspect.pattern == "jitter"
+            else bias.angles
+            if kind.per_view and kind.is_angle
+            else bias.most
+        )
+
+    def _lever(self, suspect: Suspect, step: np.ndarray, force: np.ndarray) -> float:
+        """How many times further than this `step` its `force` takes the geometry, once the object follows."""
+        source = self._gradients
+        if source.follow is None:
+            return 1.0
+        basis = self._widest.embedding(suspect.unknowns)
+        parameters = suspect.unknowns.embedding(self._scan) @ source.parameters
+        followed = source.follow(suspect.unknowns.of_views(source.sample.chosen), parameters, basis.T @ force)
+        return max(self._motion.rms(basis @ followed) / max(self._motion.rms(step), 1e-30), 1)
 
     def _steps(self, suspect: Suspect, width: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """That each of these gradients causes, beyond what the free unknowns would do by themselves."""
@@ -108,9 +124,8 @@ class Witness:
         """
         unknowns, size = suspect.unknowns, self._widest.size
         is_own = unknowns.mask(*(np.r_[group.span] for group in unknowns.groups if group.name == suspect.name))
-        known = (
-            self._widest.embedding(unknowns) @ (is_own * np.random.default_rng(0).choice([-1, 1], (4, unknowns.size))).T
-        )
+        signs = is_own * np.random.default_rng(0).choice([-1, 1], (4, unknowns.size))
+        known = self._widest.embedding(unknowns) @ signs.T
         pulls = (self._expansion.hessian[:, :size] @ known).T
         whole = self._steps(suspect, unknowns.prior_width(), pulls)[:, :size]
         narrow = np.where(is_own, TOLERANCE, unknowns.prior_width())
@@ -119,9 +134,7 @@ class Witness:
         shares = shares * self._motion.rms(whole) / max(self._motion.rms(shrunk), 1e-30)
         by_region = Effect.shared_square(self._motion.products(shares))
         # Either error takes an uneven spread of the fault for noise, the one over regions and the other over views.
-        runs = (
-            self._widest.from_views(np.isin(np.arange(len(self._scan.nominal)), run))
-            for run in np.array_split(self._views, REGIONS)
-        )
+        numbers = np.arange(len(self._scan.nominal))
+        runs = (self._widest.from_views(np.isin(numbers, run)) for run in np.array_split(self._views, REGIONS))
         by_run = [Effect.shared_square(self._motion.products(shares * run)).size for run in runs]
         return Effect(by_region.size, min(by_region.error, REGIONS * Effect.mean(np.array(by_run)).error))

@@ -41,10 +41,12 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     """The explanation with the fewest numbers that does as well as any. `objective` is about the answer."""
     suspects = suspects_of(solution.request, solution.unknowns.planar, names)
     widest = with_all_freed(solution.request, suspects)
+    table: list[list[ScoreTest]] = []  # by estimator, then by suspect
 
     def tests_by(gradients: Gradients) -> list[ScoreTest]:
         witness = Witness(gradients, solution.unknowns, widest)
-        return [witness.test(suspect) for suspect in suspects]
+        claims = (any(row[number].motion > WORTH_NAMING for row in table) for number in range(len(suspects)))
+        return list(map(witness.test, suspects, claims))
 
     answer = solution.consensus.answer
     methods = TRACKING, *[SYMMETRY.method] * ("detector_roll" not in solution.request.names)
@@ -52,7 +54,7 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
         each.gradients for each in solution.consensus.estimates if each.method in methods and agree(answer, each)
     ]
     witnesses += [objective.gradients] if np.isfinite(objective.view_error) else []
-    table = [tests_by(witness) for witness in witnesses if witness]
+    table += [tests_by(witness) for witness in witnesses if witness]
     # A volume is fitted only if autofocus has found something, or could have missed it.
     claimed = max([TOLERANCE * (not objective.is_in_focus), *(test.motion for row in table for test in row)])
     if claimed > max(NEGLIGIBLE, solution.joint.outlook(replace(solution.sample, size=1))):
@@ -79,7 +81,8 @@ def _simplest(suspects: list[Suspect], by_suspect: list[tuple[ScoreTest, ...]]) 
     pairs = zip(suspects, by_suspect, strict=False)
     found = [(suspect, tests) for suspect, tests in pairs if _credible_motion(tests) > NEGLIGIBLE]
     largest = max((tests for _, tests in found), key=_credible_motion, default=())
-    judges = [number for number, test in enumerate(largest) if test.motion]
+    seeing = [number for number, test in enumerate(largest) if test.motion]
+    judges = [number for number in seeing if largest[number].motion > largest[number].bias] or seeing
     gains = [sum(max(tests[judge].gain, 0) for judge in judges) for _, tests in found]
     for (suspect, tests), gain in zip(found, gains, strict=True):
         if gain >= _AS_WELL * max(gains):
