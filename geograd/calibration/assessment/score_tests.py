@@ -6,6 +6,7 @@ so the products of different regions' shares add up to the square of the motion 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,12 @@ from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.trend import second_differences
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry.misalignments import KINDS
-from geograd.numerics.effect import REGIONS, SIGNIFICANT, Effect
+from geograd.numerics.effect import REGIONS, SIGNIFICANT, Effect, regions
 
 # What an object can follow of "any" values is left to the tests of their drift and their jitter.
 _SHORTFALLS = {"shared": 3, "bending": 3, "drift": 2, "jitter": 2, "any": 1}
 HINT = SIGNIFICANT / 2**0.5  # standard errors: two such findings together are significant
+_Solver = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,17 +64,21 @@ class Witness:
         self._motion = Motion(unknowns.of_views(gradients.views), unknowns.tangents(parameters).subset(gradients.views))
         views = gradients.sample.chosen[gradients.views]
         self._views = views[np.argsort(scan.orbit.azimuth[views], kind="stable")]
+        runs = np.zeros(len(scan.nominal))
+        runs[self._views] = regions(len(views))
+        self._runs = widest.from_views(runs).round().astype(int)  # of neighbouring views, for each unknown
         self._own_steps = self._expansion.solver_within(widest.embedding(scan), scan.prior_width())
 
     def test(self, suspect: Suspect, is_claimed: bool = False) -> ScoreTest:
         """`is_claimed` says that another estimator sees it, which this one may have to rule out."""
         source, size = self._gradients, self._widest.size
-        shares = self._steps(suspect, suspect.unknowns.prior_width(), self._expansion.gradients)
+        steps = self._solver(suspect.unknowns, suspect.unknowns.prior_width())
+        shares = steps(self._expansion.gradients)
         forces = self._expansion.hessian @ shares.T
         gain = Effect.shared_square(shares @ forces).size
         shares = shares[:, :size]
         is_jitter = suspect.pattern == "jitter"
-        squared = self._jitter(suspect) if is_jitter else Effect.shared_square(self._motion.products(shares))
+        squared = self._jitter(suspect, steps) if is_jitter else Effect.shared_square(self._motion.products(shares))
         lever = 1.0
         if suspect.pattern == "shared" and (is_claimed or squared.z_score > HINT):
             lever = self._lever(suspect, shares.sum(axis=0), forces[:size].sum(axis=1))
@@ -109,14 +115,16 @@ class Witness:
         basis = self._widest.embedding(suspect.unknowns)
         parameters = suspect.unknowns.embedding(self._scan) @ source.parameters
         followed = source.follow(suspect.unknowns.of_views(source.sample.chosen), parameters, basis.T @ force)
-        return max(self._motion.rms(basis @ followed) / max(self._motion.rms(step), 1e-30), 1)
+        lever = self._motion.rms(basis @ followed) / max(self._motion.rms(step), 1e-30)
+        # What an object can follow all but a twentieth of only deforms it: the least bias would pass for much.
+        return lever if 1 < lever < 20 else 1.0
 
-    def _steps(self, suspect: Suspect, width: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """That each of these gradients causes, beyond what the free unknowns would do by themselves."""
-        steps = self._expansion.solver_within(self._widest.embedding(suspect.unknowns), width)
-        return steps(gradients) - self._own_steps(gradients)
+    def _solver(self, unknowns: Unknowns, width: np.ndarray) -> _Solver:
+        """From rows of gradients to the steps that they cause, beyond what the free unknowns would do by themselves."""
+        steps = self._expansion.solver_within(self._widest.embedding(unknowns), width)
+        return lambda gradients: steps(gradients) - self._own_steps(gradients)
 
-    def _jitter(self, suspect: Suspect) -> Effect:
+    def _jitter(self, suspect: Suspect, free_steps: _Solver) -> Effect:
         """A variance component (Rao, 1971), from how far each view's step strays from its neighbours'.
 
         A bias changes slowly with the angle, and so drops out. A narrow prior lets the views and components that the
@@ -127,14 +135,15 @@ class Witness:
         signs = is_own * np.random.default_rng(0).choice([-1, 1], (4, unknowns.size))
         known = self._widest.embedding(unknowns) @ signs.T
         pulls = (self._expansion.hessian[:, :size] @ known).T
-        whole = self._steps(suspect, unknowns.prior_width(), pulls)[:, :size]
-        narrow = np.where(is_own, TOLERANCE, unknowns.prior_width())
-        steps = self._steps(suspect, narrow, np.vstack([pulls, self._expansion.gradients]))[:, :size]
-        shrunk, shares = np.split(second_differences(self._widest, steps, self._views), [len(pulls)])
-        shares = shares * self._motion.rms(whole) / max(self._motion.rms(shrunk), 1e-30)
+        held_steps = self._solver(unknowns, np.where(is_own, TOLERANCE, unknowns.prior_width()))
+        shrunk, shares = (
+            second_differences(self._widest, held_steps(gradients)[:, :size], self._views)
+            for gradients in (pulls, self._expansion.gradients)
+        )
+        shares *= self._motion.rms(free_steps(pulls)[:, :size]) / max(self._motion.rms(shrunk), 1e-30)
         by_region = Effect.shared_square(self._motion.products(shares))
         # Either error takes an uneven spread of the fault for noise, the one over regions and the other over views.
-        numbers = np.arange(len(self._scan.nominal))
-        runs = (self._widest.from_views(np.isin(numbers, run)) for run in np.array_split(self._views, REGIONS))
-        by_run = [Effect.shared_square(self._motion.products(shares * run)).size for run in runs]
-        return Effect(by_region.size, min(by_region.error, REGIONS * Effect.mean(np.array(by_run)).error))
+        forces = (self._motion.metric @ shares.T).T / len(self._views)
+        agreed = shares.sum(axis=0) * forces.sum(axis=0) - np.sum(shares * forces, axis=0)
+        by_run = Effect.mean(REGIONS * np.bincount(self._runs, agreed, REGIONS))
+        return Effect(by_region.size, min(by_region.error, by_run.error))

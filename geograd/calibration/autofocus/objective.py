@@ -98,13 +98,13 @@ class Objective:
         """
         azimuth = self.model.unknowns.orbit.azimuth
         moves = np.column_stack([np.ones_like(azimuth), np.sin(azimuth), np.cos(azimuth)])  # of the axis or the object
-        wave = np.cos(3 * azimuth)
+        wave = np.cos(5 * azimuth)
         wave = _TEST_SHIFT * self.model.usable * (wave - moves @ np.linalg.lstsq(moves, wave, rcond=None)[0])
         shifts = wave[:, None] * self.probe.band.directions
         pull = np.einsum("vgi,vi->", self._gradients_after(shifts) - self._derivatives[0], shifts)
         pull_on_grains = wave @ wave * self._sideways[1].sum(axis=1)[self.model.usable].mean()
         # A few grains among the edges are enough, so the doubt grows slowly at first.
-        return self.binning * float(np.clip(1 - pull / max(pull_on_grains, 1e-300), 0, 1)) ** 3
+        return self.binning * float(np.clip(1 - pull / max(pull_on_grains, 1e-300), 0, 1)) ** 2
 
     @property
     def is_in_focus(self) -> bool:

@@ -183,7 +183,7 @@ def _expand(pairs: Pairs, unknowns: Unknowns, parameters: np.ndarray) -> tuple[E
     sizes, axes = np.linalg.eigh(hessian)
     root = (axes * np.sqrt(np.maximum(sizes, 0))).T
     # An outline lies in too few regions for their scatter to show its noise. Opposite pulls add that, and no step.
-    gradients = np.vstack([gradients, 2**0.5 * root, -(2**0.5) * root])
+    gradients = np.vstack([gradients, 1.2 * root, -1.2 * root])
     hessian = sparse.csr_array(root.T @ root)
     return Expansion(gradients @ shared, sparse.csc_array(shared.T @ hessian @ shared)), match
 

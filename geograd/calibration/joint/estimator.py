@@ -79,7 +79,7 @@ class Joint:
 
     def gradients_at(self, sample: Sample, parameters: np.ndarray) -> Gradients:
         """About any geometry, which takes only a fit of the volume. On few views, that would take up their jitter."""
-        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters, every_view=True)
+        fit = fit_volume_alone(JointModel(sample, self._degree, self._known), parameters, many_views=True)
         views = fit.problem.measurement.sampling.chosen
         # An offset detector sees all of an object in a whole turn, if not in each view.
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1

@@ -103,12 +103,20 @@ class Layout:
         finest = min(self.finest_factor, factor)
         return np.geomspace(factor, finest, 1 + max(math.ceil(math.log(factor / finest, _GROWTH)), fewest))[1:].tolist()
 
+    def many_views(self, factor: float) -> np.ndarray:
+        """Twice as many as `some_views`, or as many as a few times the sample's work allows."""
+        affordable = int(3 * self.sample.size * _WORK[True] / self._cost_of_a_view(factor))
+        return evenly(self.sample.usable, max(affordable, 2 * len(self.some_views(factor))))
+
     def _is_affordable(self, factor: float) -> bool:
-        """A view costs the voxels that its rays cross, which in a helical scan are not all, and its filtering."""
+        count = len(self.sample.usable if self.every_view else self.some_views(factor))
+        return count * self._cost_of_a_view(factor) <= self.sample.size * _WORK[self.every_view]
+
+    def _cost_of_a_view(self, factor: float) -> float:
+        """The voxels that its rays cross, which in a helical scan are not all, and its filtering."""
         sampling, grid = self.level(factor)
         pixels = sampling.rows * sampling.cols
-        cost = min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels
-        return len(sampling.chosen) * cost <= self.sample.size * _WORK[self.every_view]
+        return min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels
 
     @cached_property
     def _views(self) -> Views:

@@ -128,12 +128,12 @@ def fit_jointly(model: JointModel, start: np.ndarray, earlier: JointFit | None =
     return JointFit(levels, layout, problem, here, noise_share(model, problem.measurement))
 
 
-def fit_volume_alone(model: JointModel, parameters: np.ndarray, every_view: bool = False) -> JointFit:
-    """One level, on a few views or on every one, for a geometry that was found otherwise."""
-    layout = replace(model.layout(parameters), every_view=every_view)
+def fit_volume_alone(model: JointModel, parameters: np.ndarray, many_views: bool = False) -> JointFit:
+    """One level, on a few views or on many, for a geometry that was found otherwise."""
+    layout = replace(model.layout(parameters), every_view=many_views)
     layout = layout.with_support(layout.first_factor)
     factor = layout.finest_factor
-    problem = model.problem(layout, factor)
+    problem = model.problem(layout, factor, layout.many_views(factor) if many_views else None)
     model.fit_volume(problem, _FIRST.volume_iterations)
     width = model.unknowns.prior_width()
     _linearize(problem, parameters, width, reweigh=True)

@@ -117,16 +117,15 @@ class Unknowns:
     def embedding(self, narrower: Unknowns) -> sparse.csr_array:
         """From the `narrower` unknowns to the same geometry in these, which free all of them, and no more smoothly."""
         theirs = {(group.name, group.component): group for group in narrower.groups}
-        blocks = []
+        rest = np.arange(self.size - self.custom_span.start)
+        entries = [(np.ones(len(rest)), self.custom_span.start + rest, narrower.custom_span.start + rest)]
         for own in self.groups:
-            count = own.spread.shape[1]
-            if (group := theirs.get((own.name, own.component))) is None:
-                blocks.append(sparse.csr_array((count, narrower.size)))
-            else:
-                picked = sparse.eye_array(group.spread.shape[1], narrower.size, k=group.span.start)
-                blocks.append(picked if picked.shape[0] == count else group.spread @ picked)
-        rest = sparse.eye_array(self.size - self.custom_span.start, narrower.size, k=narrower.custom_span.start)
-        return sparse.csr_array(sparse.vstack([*blocks, rest]))
+            if (group := theirs.get((own.name, own.component))) is not None:
+                is_alike = own.spread.shape == group.spread.shape
+                block = sparse.coo_array(sparse.eye_array(own.spread.shape[1]) if is_alike else group.spread)
+                entries.append((block.data, own.span.start + block.row, group.span.start + block.col))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), (self.size, narrower.size))
 
     def zeros(self) -> np.ndarray:
         """The parameters of the starting geometry, or a step that goes nowhere."""
