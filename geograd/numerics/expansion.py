@@ -49,6 +49,9 @@ class Expansion:
         The prior's `width` is that of the columns.
         """
         basis = sparse.csr_array(sparse.block_diag([basis, sparse.eye_array(self.hessian.shape[0] - basis.shape[0])]))
+        # Columns that the data do not feel stay at zero.
+        is_felt = abs(basis).T @ self.hessian.diagonal() > 0
+        basis, width = basis[:, is_felt], width[is_felt[: len(width)]]
         solve = _solver(sparse.csc_array(basis.T @ self.hessian @ basis), width)
         return lambda gradients: -(basis @ solve(basis.T @ gradients.T)).T
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
 from geograd.arrays import Array, on_gpu
@@ -44,4 +46,6 @@ def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
 def factorize(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Solves with their sum, which is positive definite. Without pivoting, a few dense rows cause no fill."""
     total = sparse.csc_array(matrix + sparse.diags_array(diagonal))
+    if total.nnz > len(diagonal) ** 2 / 10:  # as with landmarks, each of which many views see
+        return partial(lu_solve, lu_factor(total.toarray(), overwrite_a=True, check_finite=False), check_finite=False)
     return splu(total, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
