@@ -46,6 +46,6 @@ def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
 def factorize(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Solves with their sum, which is positive definite. Without pivoting, a few dense rows cause no fill."""
     total = sparse.csc_array(matrix + sparse.diags_array(diagonal))
-    if total.nnz > len(diagonal) ** 2 / 10:  # as with landmarks, each of which many views see
+    if total.nnz > len(diagonal) ** 2 / 3:  # as with landmarks, each of which many views see
         return partial(lu_solve, lu_factor(total.toarray(), overwrite_a=True, check_finite=False), check_finite=False)
     return splu(total, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve

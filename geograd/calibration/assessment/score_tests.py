@@ -99,13 +99,9 @@ class Witness:
         is_scale = suspect.name == "detector_shift" and any(group.name == "object_shift" for group in self._scan.groups)
         if suspect.pattern == "bending" or is_scale:
             return np.inf
-        return (
-            bias.jitter
-            if suspect.pattern == "jitter"
-            else bias.angles
-            if kind.per_view and kind.is_angle
-            else bias.most
-        )
+        if suspect.pattern == "jitter":
+            return bias.jitter
+        return bias.angles if kind.per_view and kind.is_angle else bias.most
 
     def _lever(self, suspect: Suspect, step: np.ndarray, force: np.ndarray) -> float:
         """How many times further than this `step` its `force` takes the geometry, once the object follows."""
@@ -116,7 +112,7 @@ class Witness:
         parameters = suspect.unknowns.embedding(self._scan) @ source.parameters
         followed = source.follow(suspect.unknowns.of_views(source.sample.chosen), parameters, basis.T @ force)
         lever = self._motion.rms(basis @ followed) / max(self._motion.rms(step), 1e-30)
-        # What an object can follow all but a twentieth of only deforms it: the least bias would pass for much.
+        # A fault that the object follows almost wholly only deforms it, and the least bias would pass for much of it.
         return lever if 1 < lever < 20 else 1.0
 
     def _solver(self, unknowns: Unknowns, width: np.ndarray) -> _Solver:

@@ -30,7 +30,7 @@ WORTH_NAMING = 2 * NEGLIGIBLE
 class Fault:
     suspect: Suspect
     motion: float  # pixels by which freeing it would move the image
-    would_help: bool = True  # whether that is more than the noise which freeing it would add
+    would_help: bool  # whether that is more than the noise which freeing it would add
 
     @property
     def is_harmful(self) -> bool:
@@ -49,7 +49,7 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
         return list(map(witness.test, suspects, claims))
 
     answer = solution.consensus.answer
-    methods = TRACKING, *[SYMMETRY.method] * ("detector_roll" not in solution.request.names)
+    methods = [TRACKING] if "detector_roll" in solution.request.names else [TRACKING, SYMMETRY.method]
     witnesses = [
         each.gradients for each in solution.consensus.estimates if each.method in methods and agree(answer, each)
     ]

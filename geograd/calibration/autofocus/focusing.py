@@ -59,9 +59,8 @@ class Autofocus:
         has_outline_alone = sample.radiographs.has_air and not self.objective.is_in_focus
         bias = OUTLINE_BIAS * self.objective.binning * has_outline_alone * ~sample.unknowns.is_pose
         deviations = np.vstack([deviations, lost, independent(bias / 2)])
-        found = Estimate(
-            self.method, "sharpness", self.objective.is_in_focus, sample, parameters, deviations, gradients
-        )
+        is_sound = self.objective.is_in_focus
+        found = Estimate(self.method, "sharpness", is_sound, sample, parameters, deviations, gradients)
         return found.with_trend_error(self.objective.bending() if is_per_view.any() else 0)
 
     def objective_at(self, sample: Sample, parameters: np.ndarray) -> Objective:

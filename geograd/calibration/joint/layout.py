@@ -104,7 +104,7 @@ class Layout:
         return np.geomspace(factor, finest, 1 + max(math.ceil(math.log(factor / finest, _GROWTH)), fewest))[1:].tolist()
 
     def many_views(self, factor: float) -> np.ndarray:
-        """Twice as many as `some_views`, or as many as a few times the sample's work allows."""
+        """As many as a few times the sample's work allows, and at least twice `some_views`."""
         affordable = int(3 * self.sample.size * _WORK[True] / self._cost_of_a_view(factor))
         return evenly(self.sample.usable, max(affordable, 2 * len(self.some_views(factor))))
 
