@@ -34,8 +34,9 @@ class Gradients:
     views: np.ndarray  # those of the sample that it rests on
     bias: Bias
     can_refute: bool  # whether it would feel any error that it is precise enough for
-    # Where the Hessian holds the object still: the step that a force causes once the object follows.
-    follow: Callable[[Unknowns, np.ndarray, np.ndarray], np.ndarray] | None = None
+    # Where the Hessian holds the object still: the regions' steps and forces in one unknown, once the object follows.
+    # It takes the unknowns, this geometry, the prior's width and that unknown's index.
+    follow: Callable[[Unknowns, np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True, eq=False)

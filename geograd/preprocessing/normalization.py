@@ -121,7 +121,8 @@ def _air(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
     lows = small.min(axis=(1, 2), keepdims=True)
     is_low = (small < lows + _AIR_BAND) & (lows < np.percentile(lows[usable.any(axis=(1, 2))], 5) + _MOST_DRIFT)
     ground = _touching_sides(usable & is_low & (slope < _AIR_SLOPE))
-    shore = ground & ndimage.maximum_filter(usable & ~ground, (1, 3, 3))
+    beyond = ndimage.minimum_filter(usable & ~ground, (1, 3, 3))  # without the specks that noise leaves in the ground
+    shore = ground & ndimage.maximum_filter(beyond, (1, 5, 5))
     rises = ndimage.maximum_filter(slope * usable, (1, 2 * _RISE + 1, 2 * _RISE + 1))
     ends_abruptly = np.array(
         [

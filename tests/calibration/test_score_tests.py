@@ -6,7 +6,7 @@ from samples import sample_of
 from small_scans import jitter, small_scan
 
 from geograd.calibration.assessment.score_tests import ScoreTest, Witness
-from geograd.calibration.assessment.suspects import Suspect
+from geograd.calibration.assessment.suspects import suspects_of
 from geograd.calibration.assessment.unfreed import _credible_motion, _simplest
 from geograd.calibration.joint.estimator import Joint
 from geograd.calibration.request import Request
@@ -28,7 +28,7 @@ def scan_of(part, shape, seed=0, **options):
 def jitter_seen_by_a_volume(scan):
     sample = sample_of(scan, ["cor"])
     request = Request.check(scan.stack, scan.nominal, scan.grid, None, free=["cor"], effort=1)
-    suspect = Suspect("angle", request.freeing("angle"), "jitter")
+    suspect = suspects_of(request, True, ["angle"])[-1]
     gradients = Joint(2, None).gradients_at(sample, sample.unknowns.zeros())
     return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect).motion
 
@@ -67,7 +67,7 @@ def test_a_roll_that_a_volume_of_few_rows_cannot_feel_is_named():
 
 
 def finding(motion, z_score, bias, can_refute=False):
-    return ScoreTest(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, can_refute, 1, 1)
+    return ScoreTest(Effect(motion**2, motion**2 / z_score), motion / 3, motion**2, bias, 0, can_refute, 1)
 
 
 def test_an_estimator_can_rule_out_what_one_other_sees_but_not_what_two_do():

@@ -35,8 +35,10 @@ def assess(solution: Solution, sampler: Sampler) -> ScanRecord:
 
     parameters = least_motion(unknowns, answer.parameters, unknowns.prior_width())
     errors = np.hypot(standard_errors(answer.deviations, unknowns.per_view_sets(), answer.motion.metric), _LEAST_ERROR)
-    unseen = _unseen(solution, objective)
+    unseen, faint = (_unseen(solution, objective, in_noise) for in_noise in (False, True))
     outcome = undo_unsupported(unknowns, parameters, errors, answer.deviations, unseen if objective else ())
+    # Noise in a volume poses as detail, which holds each view at its start. So a faint one counts only if it moved.
+    unseen += [label for label in faint if label in outcome.unchanged]
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
     typical = {label: float(np.median(errors[members])) for label, members, _ in unknowns.components()}
     undetermined = {label: error for label, error in typical.items() if error > _UNDETERMINED or label in unseen}
@@ -89,10 +91,10 @@ def _verdict(objective: Objective) -> Verdict:
     return Verdict(*map(float, np.ravel(figures)))
 
 
-def _unseen(solution: Solution, objective: Objective | None) -> list[str]:
+def _unseen(solution: Solution, objective: Objective | None, in_noise: bool) -> list[str]:
     """The components that the joint fit cannot feel, where there is no detail in focus to show them either."""
     fit = solution.joint.fit
-    return [] if fit is None or (objective is not None and objective.is_in_focus) else fit.unseen()
+    return [] if fit is None or (objective is not None and objective.is_in_focus) else fit.unseen(in_noise)
 
 
 def _left_out(solution: Solution) -> tuple[int, ...]:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
+import numpy as np
+
+from geograd.calibration.estimate import Bias
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.geometry.misalignments import KINDS
@@ -30,34 +33,53 @@ _FAULTS = (
     ("angle", "jitter"),
     ("object_rotation", "jitter"),
 )
-_COVERED_BY = {"cor": "detector_shift", "angle": "object_rotation"}
+_COVERS = {"detector_shift": ("cor",), "object_shift": ("cor", "detector_shift"), "object_rotation": ("angle",)}
 _DRIFT_PIECES = 6  # of a drift's spline
 
 
 @dataclass(frozen=True, eq=False)
 class Suspect:
     name: str
-    request: Request  # with it freed
     pattern: str
+    request: Request  # with it freed
+    unknowns: Unknowns  # likewise
 
     def __str__(self) -> str:
         return f"{self.name} ({self.pattern})"
 
     @cached_property
-    def unknowns(self) -> Unknowns:
-        return self.request.unknowns()
+    def is_own(self) -> np.ndarray:
+        """Of its unknowns, those that it frees."""
+        return self.unknowns.mask(*(np.r_[group.span] for group in self.unknowns.groups if group.name == self.name))
+
+    @property
+    def shortfall(self) -> float:
+        """The factor by which its first step may fall short, since the object has followed part of the way."""
+        # What an object can follow of "any" values is left to the tests of their drift and their jitter.
+        return {"any": 1, "drift": 2, "jitter": 2}.get(self.pattern, 3)
+
+    def bias(self, bias: Bias) -> float:
+        """The part of an estimator's `bias` that can pass for it."""
+        slow = bias.angles if KINDS[self.name].is_angle else bias.most
+        return {"shared": bias.most, "bending": np.inf, "jitter": bias.jitter}.get(self.pattern, slow)
 
 
 def suspects_of(request: Request, planar: bool, names: Collection[str]) -> list[Suspect]:
     """Those of these `names` that the geometry can have."""
+    covered = {name for free in request.names for name in _COVERS.get(free, ())}
+
+    @cache
+    def freeing(name: str, is_drift: bool) -> tuple[Request, Unknowns]:
+        wider = request.freeing(name, len(request.views) / _DRIFT_PIECES if is_drift else None)
+        return wider, wider.unknowns()
+
     suspects = []
     for name, pattern in _FAULTS:
         kind = KINDS[name]
         is_free = name in request.names and (pattern == "drift" or name not in request.smooth)
         is_possible = (request.views.cone or not kind.needs_source) and (kind.in_plane or not planar)
-        if name in names and is_possible and not is_free and _COVERED_BY.get(name) not in request.names:
-            smooth = len(request.views) / _DRIFT_PIECES if pattern == "drift" else None
-            suspects.append(Suspect(name, request.freeing(name, smooth), pattern))
+        if name in names and is_possible and not is_free and name not in covered:
+            suspects.append(Suspect(name, pattern, *freeing(name, pattern == "drift")))
     return suspects
 
 

@@ -44,9 +44,7 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     table: list[list[ScoreTest]] = []  # by estimator, then by suspect
 
     def tests_by(gradients: Gradients) -> list[ScoreTest]:
-        witness = Witness(gradients, solution.unknowns, widest)
-        claims = (any(row[number].motion > WORTH_NAMING for row in table) for number in range(len(suspects)))
-        return list(map(witness.test, suspects, claims))
+        return list(map(Witness(gradients, solution.unknowns, widest).test, suspects))
 
     answer = solution.consensus.answer
     methods = [TRACKING] if "detector_roll" in solution.request.names else [TRACKING, SYMMETRY.method]
@@ -59,16 +57,23 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     claimed = max([TOLERANCE * (not objective.is_in_focus), *(test.motion for row in table for test in row)])
     if claimed > max(NEGLIGIBLE, solution.joint.outlook(replace(solution.sample, size=1))):
         # A fresh volume, since a joint fit's has taken up the fault; and a finer one, if its grid may be what pulls.
-        for size in (0.5, 2):
-            tests = tests_by(solution.joint.gradients_at(replace(solution.sample, size=size), answer.parameters))
-            if not any(map(_is_open, tests)):
-                break
+        volumes = (
+            solution.joint.gradients_at(replace(solution.sample, size=size), answer.parameters) for size in (0.5, 2)
+        )
+        tests = tests_by(next(volumes))
+        if any(test.can_refute and test.motion > WORTH_NAMING for test in tests):
+            tests = list(map(_on_both_grids, tests, tests_by(next(volumes))))
         table.append(tests)
 
     by_suspect = [_seconded(tests) for tests in zip(*table, strict=True)]
     for suspect, findings in zip(suspects, by_suspect, strict=False):
         _LOG.debug("%s: %s", suspect, "; ".join(map(str, findings)))
     return _simplest(suspects, by_suspect)
+
+
+def _on_both_grids(coarse: ScoreTest, fine: ScoreTest) -> ScoreTest:
+    """A fine volume has less bias, but takes up more of a true fault. So the coarse one tells the size of that."""
+    return coarse if coarse.motion > coarse.bias and fine.squared_motion.z_score > HINT else fine
 
 
 def _seconded(tests: tuple[ScoreTest, ...]) -> tuple[ScoreTest, ...]:
@@ -110,8 +115,3 @@ def _allowed(motion: float, test: ScoreTest) -> float:
         return min(motion, test.shortfall * np.sqrt(max(test.motion**2 - test.floor**2, 0)))
     upper_bound = max(test.squared_motion.size, 0) + SIGNIFICANT * test.squared_motion.error
     return motion * (motion <= test.shortfall * np.sqrt(upper_bound))
-
-
-def _is_open(test: ScoreTest) -> bool:
-    """Whether it sees a motion that would be named, from a pull that its own bias could make."""
-    return test.can_refute and WORTH_NAMING < test.motion <= test.bias * test.lever < np.inf

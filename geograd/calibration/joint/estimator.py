@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from geograd.arrays import like, to_host
 from geograd.calibration.estimate import Bias, Estimate, Gradients
 from geograd.calibration.joint.layout import LEAST_WIDTH
+from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.joint.problem import Prior
+from geograd.calibration.joint.problem import Linearization, Prior
 from geograd.calibration.joint.solver import JointFit, fit_jointly, fit_volume_alone
-from geograd.calibration.joint.uncertainty import deviations, response
+from geograd.calibration.joint.uncertainty import deviations, settled_response
 from geograd.calibration.parameters.motion import axis_step, without_deformation
 from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.sample import Sample
 from geograd.numerics.correlation import REACH
-from geograd.numerics.effect import even_tiles
 from geograd.numerics.expansion import Expansion
+from geograd.numerics.linear_algebra import inner
 from geograd.numerics.standard_errors import independent
 
 _BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
@@ -85,7 +84,7 @@ class Joint:
         doubt = self._doubt(sample) if fit.layout.is_truncated else 1
         most, angles = _GRID_BIAS * fit.levels[-1].factor
         bias = Bias(most * doubt, angles * doubt, jitter=most * max(_roundness(fit) / 5, 1))
-        expand = partial(_expand, fit, even_tiles(to_host(fit.problem.measurement.data)))
+        expand = partial(_expand, fit)
         # A volume that is partly guessed can follow any pull, however faint.
         follow = partial(_follow, fit) if doubt == 1 else None
         return Gradients(sample, parameters, expand, views, bias, doubt == 1, follow)
@@ -110,27 +109,29 @@ def _roundness(fit: JointFit) -> float:
     return float(np.sqrt(abs(shift / turn)))
 
 
-def _expand(fit: JointFit, tiles: np.ndarray, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
+def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
     """With the volume held but for its pose, by tiles of the detector. Steps fall short by what it has taken up."""
-    level = fit.problem.measurement
-    here = fit.linearization
-    jacobian = level.about(unknowns.tangents(parameters)).linearize(fit.problem.volume, unknowns.zeros())[1]
-    weighted = level.weigh(here.residual)
-    masks = (like((tiles == tile).astype(np.float32), weighted) for tile in np.unique(tiles))
-    gradients = np.array([jacobian.pull(weighted * mask) for mask in masks])
-    return Expansion(gradients / here.prior.noise, sparse.csc_array(jacobian.hessian() / here.prior.noise))
+    jacobian = _about(fit, unknowns, parameters).linearize(fit.problem.volume, unknowns.zeros())[1]
+    gradients = np.array([jacobian.pull(part) for part in fit.tiles])
+    noise = fit.linearization.prior.noise
+    return Expansion(gradients / noise, sparse.csc_array(jacobian.hessian() / noise))
 
 
-def _follow(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray, force: np.ndarray) -> np.ndarray:
-    problem = fit.problem.on(fit.problem.measurement.about(unknowns.tangents(parameters)))
+def _follow(
+    fit: JointFit, unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Neyman's (1959) effective score: only what the volume cannot imitate of a change counts, as signal or noise."""
+    problem = fit.problem.on(_about(fit, unknowns, parameters))
     jacobian = problem.measurement.linearize(problem.volume, unknowns.zeros())[1]
-    prior = Prior(parameters, unknowns.prior_width(), fit.linearization.prior.noise)
-    return response(
-        problem,
-        replace(fit.linearization, jacobian=jacobian, hessian=jacobian.hessian(), prior=prior),
-        None,
-        force * prior.noise,
-    )
+    prior = Prior(parameters, width, fit.linearization.prior.noise)
+    here = Linearization(fit.linearization.residual, jacobian, jacobian.hessian(), prior)
+    change, modelled = settled_response(problem, here, index)
+    pulls = np.array([inner(modelled, part) for part in fit.tiles]) / max(change[index], 1e-300)
+    return -np.outer(pulls, change), -np.outer(pulls / prior.noise, np.eye(1, len(change), index))
+
+
+def _about(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Level:
+    return fit.problem.measurement.about(unknowns.tangents(parameters))
 
 
 def _match_known_volume(model: JointModel) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.arrays import Array
+from geograd.arrays import Array, like
 from geograd.backends import Backend
 from geograd.calibration.sample import FEWEST_LINES
 from geograd.geometry import Orbit, Views
@@ -49,8 +50,7 @@ class Sampling:
     def resample(self, images: Images, backend: Backend) -> tuple[Array, Array, Array | None]:
         """The blurred data, their blurred squares, and the square roots of their weights, on the back end."""
         xp = backend.xp
-        axes = [(images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])]
-        sharp, plain = ([backend.asarray(_resampler(*axis, slopes)) for axis in axes] for slopes in (True, False))
+        sharp, plain = (list(map(backend.asarray, self._resamplers(images, slopes))) for slopes in (True, False))
         data, squares, roots = (xp.empty((len(self.chosen), self.rows, self.cols), np.float32) for _ in range(3))
 
         def work(batch: slice) -> None:
@@ -68,6 +68,25 @@ class Sampling:
 
         backend.in_pieces(work, len(self.chosen), len(images.rows) * len(images.cols))
         return data, squares, None if images.weights is None else roots
+
+    def split(self, residual: Array, images: Images, tiles: np.ndarray, noise: float) -> Iterator[Array]:
+        """A part for each of these numbered `tiles`. The parts add up to `residual`, and share none of its noise.
+
+        `noise` is a share of its energy. The blur spreads that over a tile's edge, so it is undone for the cut.
+        """
+        blur, unblur = [], []
+        for matrix in self._resamplers(images, True):
+            covariance = matrix @ matrix.T
+            variances, axes = np.linalg.eigh(noise * covariance / covariance.diagonal().mean())
+            gains = np.sqrt(variances + 1.01 - noise)
+            blur.append(like(axes * gains @ axes.T, residual))
+            unblur.append(like(axes / gains @ axes.T, residual))
+        white = along_axes(unblur, residual)
+        return (along_axes(blur, white * like(tiles == tile, white)) for tile in np.unique(tiles))
+
+    def _resamplers(self, images: Images, keep_slopes: bool) -> list[np.ndarray]:
+        axes = (images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])
+        return [_resampler(*axis, keep_slopes) for axis in axes]
 
 
 def _resampler(places: np.ndarray, count: int, factor: float, keep_slopes: bool) -> np.ndarray:

@@ -9,9 +9,11 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from geograd.arrays import Array, to_host
 from geograd.calibration.joint.angle_search import search_angles
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
@@ -19,6 +21,7 @@ from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import noise_share
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
 from geograd.calibration.parameters.motion import Motion, least_motion, width_from_spread, without_deformation
+from geograd.numerics.effect import even_tiles
 from geograd.numerics.linear_algebra import inner
 
 _CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
@@ -71,12 +74,22 @@ class JointFit:
         """The relative residual, less what noise explains."""
         return float(np.sqrt(self.levels[-1].history[-1] ** 2 - self.noise**2))
 
-    def unseen(self) -> list[str]:
-        """The per-view components whose change by a level's pixel would be lost in the residual."""
+    @cached_property
+    def tiles(self) -> list[Array]:
+        """The weighted residual, in a part for each region of the detector."""
+        level = self.problem.measurement
+        # Behind the object, noise is about twice as strong as in the typical pixel.
+        noise = min(2 * self.noise / max(self.levels[-1].history[-1], 1e-300), 1) ** 2
+        images = self.layout.sample.radiographs.images
+        parts = level.sampling.split(self.linearization.residual, images, even_tiles(to_host(level.data)), noise)
+        return list(map(level.weigh, parts))
+
+    def unseen(self, in_noise: bool) -> list[str]:
+        """The per-view components whose change by a level's pixel is lost in the misfit, with or without noise."""
         level = self.problem.measurement
         here = self.linearization
         unknowns = self.layout.sample.unknowns
-        misfit = inner(here.residual, level.weigh(here.residual))
+        misfit = (self.misfit**2 + in_noise * self.noise**2) * level.weighting.signal
         change = here.hessian.diagonal() * self.levels[-1].factor ** 2
         travel = Motion.at(unknowns, self.parameters).metric.diagonal() / len(unknowns.nominal)
         # On views that are all alike, angles wander until they fit the grid's own error, which passes for features.

@@ -63,14 +63,7 @@ def deviations(
 
 def _influences(index: int, problem: JointProblem, here: Linearization, forces: np.ndarray) -> np.ndarray:
     """How far each view's residual, each tile's of the detector, and each of the prior's `forces` moves one unknown."""
-    history = [0.0]
-    unit = np.eye(1, forces.shape[1], index)[0]
-    change = unit * 0
-    modelled = here.residual * 0
-    for change, modelled in problem.respond(here.jacobian, here.prior, here.hessian, None, unit):  # noqa: B007
-        history.append(change[index])
-        if len(history) > _ITERATIONS or (len(history) > 4 and history[-4] > _SETTLED * history[-1]):
-            break
+    change, modelled = settled_response(problem, here, index)
     scores = to_host(problem.measurement.weigh(modelled) * here.residual).astype(float)
     by_view = scores.reshape(len(scores), -1).sum(axis=1)
     # A fault of the detector is the same in every view. Most of it has been discounted as rings.
@@ -83,14 +76,23 @@ def _resample(problem: JointProblem, here: Linearization, force: np.ndarray, rng
     """The solution's change under the residual with each patch's sign drawn anew, and a `force` from the prior."""
     patches = _patches(here.residual.shape)
     signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
-    return response(problem, here, problem.measurement.weigh(here.residual) * like(signs, here.residual), force)
-
-
-def response(problem: JointProblem, here: Linearization, weighted: Array | None, force: np.ndarray) -> np.ndarray:
-    """The solution's change under a `weighted` change of the data and a `force` on the unknowns."""
+    weighted = problem.measurement.weigh(here.residual) * like(signs, here.residual)
     responses = problem.respond(here.jacobian, here.prior, here.hessian, weighted, force)
     changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]
     return changes[-1] if changes else force * 0
+
+
+def settled_response(problem: JointProblem, here: Linearization, index: int) -> tuple[np.ndarray, Array]:
+    """The change of the unknowns and of the modelled data, under a unit force on one unknown."""
+    history = [0.0]
+    unit = np.eye(1, len(here.prior.width), index)[0]
+    change = unit * 0
+    modelled = here.residual * 0
+    for change, modelled in problem.respond(here.jacobian, here.prior, here.hessian, None, unit):  # noqa: B007
+        history.append(change[index])
+        if len(history) > _ITERATIONS or (len(history) > 4 and history[-4] > _SETTLED * history[-1]):
+            break
+    return change, modelled
 
 
 def _patches(shape: tuple[int, ...]) -> np.ndarray:

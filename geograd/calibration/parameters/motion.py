@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 from weakref import WeakKeyDictionary
 
@@ -48,7 +49,9 @@ class Motion:
         corners = _CORNER * np.array(list(itertools.product((-1, 1), repeat=3)))
         corners = width * corners + (height - width) * np.outer(corners @ orbit.axis, orbit.axis)
         self.points = points = orbit.pivots(views)[:, None] + corners
-        self.places = views.with_vectors(tangents.vectors).locate(points)
+        self._views = views.with_vectors(tangents.vectors)
+        self._pixel = unknowns.pixel
+        self.places = self._views.locate(points)
         moved = (views.with_vectors(tangents.vectors + NUDGE * each) for each in tangents.directions.swapaxes(0, 1))
         self._shifts = np.stack([each.locate(points) - self.places for each in moved], axis=1) / NUDGE
         self.metric = tangents.normal_matrix(np.einsum("vkpi,vlpi->vkl", self._shifts, self._shifts) / len(corners))
@@ -63,6 +66,22 @@ class Motion:
         forces = self.metric @ steps.T
         pose = forces[self._pose]
         return (steps @ forces - pose.T @ self._pose_inverse @ pose) / len(self._shifts)
+
+    def blurring(self, step: np.ndarray) -> float:
+        """The share of a step's motion that no deformation of the object could make."""
+        squared = step @ self.metric @ step - np.sum((step @ self.deformations) ** 2)
+        return float(np.sqrt(max(squared, 0) / len(self._shifts)) / max(self.rms(step), 1e-30))
+
+    @cached_property
+    def deformations(self) -> np.ndarray:
+        """(unknowns, n) the `pull` of each of an orthonormal set of moves of the points."""
+        views, count = self._views, self.points.shape[1]
+        steps = NUDGE * self._pixel * np.eye(3 * count).reshape(-1, count, 3)
+        places = views.locate((self.points[:, None] + steps).reshape(len(views), -1, 3))
+        moves = (places.reshape(len(views), -1, count, 2).swapaxes(0, 1) - self.places) / NUDGE
+        sizes, axes = np.linalg.eigh(np.tensordot(moves, moves, ((1, 2, 3), (1, 2, 3))) / count)
+        whitening = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-6 * sizes.max()]
+        return np.column_stack([self.pull(move) for move in moves]) @ whitening
 
     def holding_object(self, step: np.ndarray) -> np.ndarray:
         """`step`, with the pose that undoes as much of its motion as a pose can."""
@@ -139,16 +158,8 @@ def without_deformation(
     if unknowns.pose_span.start == unknowns.size:
         return change
     motion = Motion.at(unknowns, parameters)
-    views = unknowns.nominal.with_vectors(unknowns.tangents(parameters).vectors)
-    count = motion.points.shape[1]
-    steps = NUDGE * unknowns.pixel * np.eye(3 * count).reshape(-1, count, 3)
-    places = views.locate((motion.points[:, None] + steps).reshape(len(views), -1, 3))
-    moves = (places.reshape(len(views), -1, count, 2).swapaxes(0, 1) - motion.places) / NUDGE
-    sizes, axes = np.linalg.eigh(np.tensordot(moves, moves, ((1, 2, 3), (1, 2, 3))) / count)
-    whitening = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-6 * sizes.max()]
-    forces = np.column_stack([motion.pull(move) for move in moves]) @ whitening
-    is_pose = unknowns.is_pose
-    imitations = motion.solver(np.where(is_pose, 1e12, 1e-6 * motion.metric.diagonal() + 1e-12))(forces)
+    forces = motion.deformations
+    imitations = motion.solver(np.where(unknowns.is_pose, 1e12, 1e-6 * motion.metric.diagonal() + 1e-12))(forces)
     likeness, mixes = np.linalg.eigh(forces.T @ imitations)
     patterns = np.linalg.qr(imitations @ mixes[:, likeness > (1 - 1e-4 if exact else _SAME_AS_DEFORMATION)])[0]
     return change - patterns @ (patterns.T @ change)
