@@ -13,8 +13,10 @@ from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.view_matching import match_views, move_views
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.motion import in_pose_of
+from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import REGIONS
+from geograd.numerics.linear_algebra import rms
 from geograd.numerics.standard_errors import independent
 
 _WORSE = 1.25  # a ratio of errors beyond their own noise
@@ -37,15 +39,15 @@ class Autofocus:
         model = AutofocusModel(sample)
         last = self.objective
         if last is None or not last.is_near(start):
-            objective, self._is_gaining = _from_coarse_bands(model, start)
+            objective, is_gaining = _from_coarse_bands(model, start)
+            self._is_gaining |= is_gaining
         else:
-            around = np.median(last.probe.rois.centres, axis=0)
-            objective = Objective.near(model, last.binning, last.parameters, around)
-            while self._is_gaining and objective.binning > 1:
-                coarser = (_climb(objective) or objective) if objective.binning < last.binning else objective
-                finer = Objective.near(model, coarser.binning // 2, coarser.parameters, around)
-                self._is_gaining = coarser.view_error > _STILL_GAINING * finer.view_error
-                objective = _most_precise([coarser, finer])
+            objective = Objective.near(model, last.binning, last.parameters, _middle(last))
+        while last is not None and self._is_gaining and objective.binning > 1 and np.isfinite(objective.view_error):
+            coarser = objective if objective.parameters is last.parameters else (_climb(objective) or objective)
+            finer = Objective.near(model, coarser.binning // 2, coarser.parameters, _middle(coarser))
+            self._is_gaining = coarser.view_error > _STILL_GAINING * finer.view_error
+            objective = _most_precise([coarser, finer])
         if np.isinf(objective.view_error) or (climbed := _climb(objective)) is None:
             return None
         self.objective, is_lost = _with_views_matched(climbed)
@@ -55,7 +57,10 @@ class Autofocus:
         # Two features on one ray pull a view opposite ways, which cancels as far as the ROIs hold both.
         is_per_view = sample.unknowns.is_per_view
         deviations[:REGIONS] *= np.sqrt(1 - _CANCELLING * self.objective.probe.share * is_per_view)
-        lost = sample.unknowns.from_views(_LOST * self.objective.binning * is_lost)
+        # A view that matches nothing may be as far off as it is from the others' trend, and as they are.
+        jitter = trend_and_jitter(sample.unknowns, parameters, sample.usable)[1]
+        reach = np.minimum(np.hypot(jitter, rms(jitter)) if jitter.any() else np.inf, _LOST * self.objective.binning)
+        lost = reach * sample.unknowns.from_views(is_lost)
         has_outline_alone = sample.radiographs.has_air and not self.objective.is_in_focus
         bias = OUTLINE_BIAS * self.objective.binning * has_outline_alone * ~sample.unknowns.is_pose
         deviations = np.vstack([deviations, lost, independent(bias / 2)])
@@ -72,6 +77,10 @@ class Autofocus:
         if np.array_equal(parameters, last.parameters):
             return last
         return replace(last, parameters=in_pose_of(sample.unknowns, parameters, last.parameters))
+
+
+def _middle(objective: Objective) -> np.ndarray:
+    return np.median(objective.probe.rois.centres, axis=0)
 
 
 def _most_precise(objectives: Iterable[Objective]) -> Objective:

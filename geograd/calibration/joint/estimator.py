@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -61,7 +62,10 @@ class Joint:
         # Noise in the volume poses as detail, which seems to hold the shared unknowns.
         texture = 1 + min(fit.noise / _TEXTURE, 2) ** 2 * (self._known is None)
         sets = sample.unknowns.per_view_sets()
-        rows = deviations(fit.problem, fit.linearization, sets, change, texture)
+        # A fine volume and free views take up much of the noise, which the images' own roughness still shows.
+        shown = max(fit.expected_noise / max(fit.noise, 1e-30), 1) ** (0.5 * bool(sets))
+        here = replace(fit.linearization, residual=fit.linearization.residual * shown)
+        rows = deviations(fit.problem, here, sets, change, texture)
         # What is guessed is guessed alike in neighbouring views; and the trend settles more slowly than the jitter.
         motion = sample.motion(fit.parameters)
         guessed = np.sqrt(self._doubt(sample) ** 2 - 1) * motion.rms(rows)
