@@ -8,7 +8,8 @@ from geograd import Grid
 from geograd.adapters import astra
 from geograd.adapters.astra.conventions import from_stack, read_views, write_grid, write_views
 from geograd.geometry import Views
-from geograd.simulation import Phantom, circular_scan, geometry_error, misaligned, with_noise
+from geograd.simulation import Phantom, circular_scan, geometry_error, made_part, misaligned, with_noise
+from geograd.simulation.acquisition import in_realistic_beam
 
 SLICE, STACK = (60, 1, 48), (40, 20, 28)
 
@@ -53,6 +54,16 @@ def small_scan(
     actual = misaligned(views, **truth)
     phantom = Phantom.random(rng, np.multiply(body, shape[2]), inclusions, planar=shape[1] <= 2)
     return SmallScan(with_noise(phantom.scan(actual), rng, photons), views, actual, grid, phantom, truth)
+
+
+def part_scan(part, shape, seed=0, rays_across=2, photons=1e4, **options):
+    """A made part in a realistic beam."""
+    scan = small_scan(shape, **options)
+    rng = np.random.default_rng(seed)
+    scan.phantom = made_part(part, 0.36 * shape[2], seed=rng)
+    hardened = in_realistic_beam(scan.phantom.scan(scan.actual, rays_across=rays_across), rng)
+    scan.stack = with_noise(hardened, rng, photons)
+    return scan
 
 
 def jitter(*spreads):

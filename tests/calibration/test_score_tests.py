@@ -2,52 +2,44 @@
 
 import numpy as np
 import pytest
+from grain_scans import grain_scan
 from samples import sample_of
-from small_scans import jitter, small_scan
+from small_scans import jitter, part_scan, small_scan
 
-from geograd.calibration.assessment.score_tests import ScoreTest, Witness
+from geograd.calibration.assessment.score_tests import HINT, ScoreTest, Witness
 from geograd.calibration.assessment.suspects import suspects_of
 from geograd.calibration.assessment.unfreed import _credible_motion, _simplest
 from geograd.calibration.joint.estimator import Joint
 from geograd.calibration.request import Request
 from geograd.numerics.effect import Effect
-from geograd.simulation import made_part, with_noise
-from geograd.simulation.acquisition import in_realistic_beam
+from geograd.simulation import misaligned
 
 pytestmark = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 
 
-def scan_of(part, shape, seed=0, **options):
-    scan = small_scan(shape, **options)
-    rng = np.random.default_rng(seed)
-    scan.phantom = made_part(part, 0.36 * shape[2], seed=rng)
-    scan.stack = with_noise(in_realistic_beam(scan.phantom.scan(scan.actual), rng), rng, 1e4)
-    return scan
-
-
-def jitter_seen_by_a_volume(scan):
+def jitter_by_a_volume(scan, name="angle"):
     sample = sample_of(scan, ["cor"])
     request = Request.check(scan.stack, scan.nominal, scan.grid, None, free=["cor"], effort=1)
-    suspect = suspects_of(request, True, ["angle"])[-1]
+    suspect = suspects_of(request, sample.unknowns.planar, [name])[-1]
     gradients = Joint(2, None).gradients_at(sample, sample.unknowns.zeros())
-    return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect).motion
+    return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect)
 
 
 def test_the_size_of_a_jitter_is_measured():
     scan = small_scan((80, 1, 64), angle=jitter(0.06))
-    assert jitter_seen_by_a_volume(scan) == pytest.approx(scan.error(scan.geometry[0]), rel=0.35)
+    assert jitter_by_a_volume(scan).motion == pytest.approx(scan.error(scan.geometry[0]), rel=0.35)
 
 
 def test_a_slow_wave_is_not_taken_for_jitter():
     scan = small_scan((80, 1, 64), angle=0.085 * np.sin(np.linspace(0, 6 * np.pi, 80)))
     assert scan.error(scan.geometry[0]) > 0.4
-    assert jitter_seen_by_a_volume(scan) < 0.1
+    assert jitter_by_a_volume(scan).motion < 0.1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), [("object_rotation", jitter(0.033, 0.033, 0.033)), ("angle", jitter(0.06))])
 def test_half_a_pixel_of_jitter_is_named_on_a_part_that_is_nearly_round(name, value):
-    scan = scan_of("impeller", (80, 52, 64), cone=False, turns=0.5, cor=2, **{name: value})
+    scan = part_scan("impeller", (80, 52, 64), cone=False, turns=0.5, cor=2, **{name: value})
     result = scan.calibrate(free=["cor"], effort=0.25)
     assert 0.5 < scan.error(result.proj_geom) < 0.7
     assert [warning.code for warning in result.warnings] == ["unfreed-parameter"]
@@ -56,7 +48,7 @@ def test_half_a_pixel_of_jitter_is_named_on_a_part_that_is_nearly_round(name, va
 
 @pytest.mark.slow
 def test_the_views_that_graze_a_scaffolds_struts_raise_no_alarm():
-    scan = scan_of("scaffold", (80, 52, 64), cone=False, turns=0.5, cor=2)
+    scan = part_scan("scaffold", (80, 52, 64), cone=False, turns=0.5, cor=2)
     assert scan.calibrate(effort=0.25).warnings == ()
 
 
@@ -79,5 +71,43 @@ def test_an_estimator_can_rule_out_what_one_other_sees_but_not_what_two_do():
 
 def test_a_small_fault_does_not_stand_for_a_large_one_by_the_word_of_an_estimator_that_sees_neither():
     drift, tumbling = (finding(0.13, 6, 0), finding(0.04, 4, 1.2)), (finding(0.73, 6, 0), finding(0.02, 1, 1.2))
-    named = _simplest(["angle", "object_rotation"], [drift, tumbling])
+    named = _simplest({"angle": dict(enumerate(drift)), "object_rotation": dict(enumerate(tumbling))})
     assert (named.suspect, named.is_harmful) == ("object_rotation", True)
+
+
+@pytest.mark.slow
+def test_a_roll_that_a_volume_takes_up_behind_free_shifts_is_named():
+    def offset(views):
+        return misaligned(views, detector_offset=[0.6 * views.cols, 0])
+
+    scan = part_scan("impeller", (80, 52, 64), start=offset, detector_shift=jitter(1.4, 1.4), detector_roll=0.1)
+    result = scan.calibrate(free=["cor", "detector_shift"], effort=0.25)
+    assert scan.error(result.proj_geom) > 0.5
+    assert any(warning.code == "unfreed-parameter" and '"detector_roll"' in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_a_lean_that_the_mean_of_free_shifts_could_imitate_is_named():
+    scan = grain_scan((80, 32, 64), True, 0.6, box=(1, 1, 0.4), detector_shift=jitter(1.4, 1.4), axis_tilt=0.075)
+    result = scan.calibrate(free=["cor", "detector_shift"])
+    assert any('"axis_tilt"' in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_a_lean_that_a_volume_takes_up_in_a_half_turn_is_named():
+    scan = small_scan((150, 80, 256), False, 0.5, body=(0.32, 0.27, 0.29), inclusions=40, cor=2, axis_tilt=0.03)
+    result = scan.calibrate(free=["cor", "detector_roll"], effort=0.25)
+    assert result.warnings[0].code == "unfreed-parameter"
+    assert '"axis_tilt"' in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_slow_wobble_of_the_axis_is_named():
+    wobble = 0.04 * np.sin(np.linspace(0, 4 * np.pi, 80)[:, None] + [0, 1, 0]) * [1, 1, 0]
+    result = grain_scan((80, 32, 64), True, 1, box=(0.9, 0.9, 0.3), cor=3, object_rotation=wobble).calibrate(free="cor")
+    assert any('"object_rotation"' in warning for warning in result.warnings)
+
+
+def test_noise_is_not_taken_for_jitter():
+    scan = small_scan((128, 40, 128), body=(0.3, 0.28, 0.14), photons=30, cor=0)
+    assert jitter_by_a_volume(scan, "object_rotation").squared_motion.z_score < HINT

@@ -176,3 +176,19 @@ def test_no_held_out_view_has_a_negative_error_whatever_the_beams_hardening():
     scan.stack = scan.stack - 0.1 * scan.stack**2 / scan.stack.max()
     sample = sample_of(scan)
     assert predict(JointModel(sample, 1, None), sample.unknowns.zeros()).errors.min() > 0
+
+
+@pytest.mark.slow
+def test_shifts_that_are_faint_in_each_pixel_but_plain_in_a_view_are_kept():
+    scan = small_scan((80, 52, 64), False, 0.5, photons=20, detector_shift=jitter(1, 1))
+    result = scan.calibrate(effort=0.25)
+    assert result.unchanged == ()
+    assert scan.error(result.proj_geom) < 0.3
+
+
+@pytest.mark.slow
+def test_noise_in_the_volume_of_a_plain_rod_does_not_pass_for_detail():
+    truth = {"detector_shift": jitter(1, 1), "angle": jitter(0.03)}
+    scan = small_scan((60, 24, 48), False, body=(0.3, 0.3, 90), inclusions=0, photons=1000, **truth)
+    (undetermined,) = (warning for warning in scan.calibrate(effort=0.25).warnings if warning.code == "undetermined")
+    assert "angle" in undetermined

@@ -49,6 +49,13 @@ def test_air_is_found_under_noise_of_a_quarter_of_the_objects_height(rng):
     assert found.gain > 0
 
 
+def test_specks_of_noise_in_wide_air_are_not_its_edge(rng):
+    y, x = np.ogrid[-26:26, -6:58]
+    ball = np.sqrt(np.maximum(1 - (x**2 + y**2) / 17**2, 0)) * np.ones((60, 1, 1))
+    values = (ball + rng.normal(0, 0.12, ball.shape) * (1 + 1.5 * ball)).astype("f4")
+    assert normalize(Images(values, None, centred(52), centred(64), 0)).has_air
+
+
 def test_a_view_that_lost_the_beam_is_bad_but_one_of_lower_flux_is_not(rng):
     values = long_body(rng, -48, (30, 24))
     values[11] = 6 + 3 * gaussian_filter(rng.normal(size=(24, 96)), 3)

@@ -27,6 +27,7 @@ _FAULTS = (
     ("source_detector_distance", "bending"),
     ("angle", "drift"),
     ("detector_shift", "drift"),
+    ("object_rotation", "drift"),
     ("detector_shift", "any"),
     ("detector_shift", "jitter"),
     ("angle", "any"),

@@ -24,6 +24,7 @@ _LOG = logging.getLogger(__name__)
 _AS_WELL = 0.7  # of the best explanation's gain
 SHORTFALL = 2.0  # the factor by which a first step may fall short, since the object has followed part of the way
 WORTH_NAMING = 2 * NEGLIGIBLE
+_Findings = dict[str, ScoreTest]  # on one suspect, by method
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,35 +41,35 @@ class Fault:
 def find_unfreed(solution: Solution, objective: Objective, names: Collection[str] = KINDS) -> Fault | None:
     """The explanation with the fewest numbers that does as well as any. `objective` is about the answer."""
     suspects = suspects_of(solution.request, solution.unknowns.planar, names)
-    widest = with_all_freed(solution.request, suspects)
-    table: list[list[ScoreTest]] = []  # by estimator, then by suspect
+    findings: dict[Suspect, _Findings] = {suspect: {} for suspect in suspects}
 
-    def tests_by(gradients: Gradients) -> list[ScoreTest]:
-        return list(map(Witness(gradients, solution.unknowns, widest).test, suspects))
+    def hear(method: str, gradients: Gradients | None, suspects: list[Suspect]) -> None:
+        if gradients and suspects:
+            witness = Witness(gradients, solution.unknowns, with_all_freed(solution.request, suspects))
+            for suspect in suspects:
+                tests, test = findings[suspect], witness.test(suspect)
+                tests[method] = _on_both_grids(tests[method], test) if method in tests else test
 
-    answer = solution.consensus.answer
-    methods = [TRACKING] if "detector_roll" in solution.request.names else [TRACKING, SYMMETRY.method]
-    witnesses = [
-        each.gradients for each in solution.consensus.estimates if each.method in methods and agree(answer, each)
-    ]
-    witnesses += [objective.gradients] if np.isfinite(objective.view_error) else []
-    table += [tests_by(witness) for witness in witnesses if witness]
-    # A volume is fitted only if autofocus has found something, or could have missed it.
-    claimed = max([TOLERANCE * (not objective.is_in_focus), *(test.motion for row in table for test in row)])
-    if claimed > max(NEGLIGIBLE, solution.joint.outlook(replace(solution.sample, size=1))):
+    answer, joint = solution.consensus.answer, solution.joint
+    felt = {TRACKING: suspects, SYMMETRY.method: [each for each in suspects if each.name == "detector_roll"]}
+    for estimate in solution.consensus.estimates:
+        if estimate.method in felt and agree(answer, estimate):
+            hear(estimate.method, estimate.gradients, felt[estimate.method])
+    if np.isfinite(objective.view_error):
+        hear(solution.autofocus.method, objective.gradients, suspects)
+    # A volume is fitted only if those have found something, or could have missed it.
+    motions = (test.motion for tests in findings.values() for test in tests.values())
+    claimed = max([TOLERANCE * (not objective.is_in_focus), *motions])
+    if claimed > max(NEGLIGIBLE, joint.outlook(replace(solution.sample, size=1))):
         # A fresh volume, since a joint fit's has taken up the fault; and a finer one, if its grid may be what pulls.
-        volumes = (
-            solution.joint.gradients_at(replace(solution.sample, size=size), answer.parameters) for size in (0.5, 2)
-        )
-        tests = tests_by(next(volumes))
-        if any(test.can_refute and test.motion > WORTH_NAMING for test in tests):
-            tests = list(map(_on_both_grids, tests, tests_by(next(volumes))))
-        table.append(tests)
-
-    by_suspect = [_seconded(tests) for tests in zip(*table, strict=True)]
-    for suspect, findings in zip(suspects, by_suspect, strict=False):
-        _LOG.debug("%s: %s", suspect, "; ".join(map(str, findings)))
-    return _simplest(suspects, by_suspect)
+        for size in (0.5, 2):
+            gradients = joint.gradients_at(replace(solution.sample, size=size), answer.parameters)
+            hear(joint.method, gradients, suspects)
+            if not gradients.can_refute or all(each[joint.method].motion <= WORTH_NAMING for each in findings.values()):
+                break
+    for suspect, tests in findings.items():
+        _LOG.debug("%s: %s", suspect, "; ".join(f"{method} {test}" for method, test in tests.items()))
+    return _simplest({suspect: _seconded(tests) for suspect, tests in findings.items()})
 
 
 def _on_both_grids(coarse: ScoreTest, fine: ScoreTest) -> ScoreTest:
@@ -76,26 +77,28 @@ def _on_both_grids(coarse: ScoreTest, fine: ScoreTest) -> ScoreTest:
     return coarse if coarse.motion > coarse.bias and fine.squared_motion.z_score > HINT else fine
 
 
-def _seconded(tests: tuple[ScoreTest, ...]) -> tuple[ScoreTest, ...]:
-    is_seconded = sum(test.squared_motion.z_score > HINT for test in tests) > 1
-    return tuple(replace(test, is_seconded=is_seconded) for test in tests)
+def _seconded(tests: _Findings) -> _Findings:
+    is_seconded = sum(test.squared_motion.z_score > HINT for test in tests.values()) > 1
+    return {method: replace(test, is_seconded=is_seconded) for method, test in tests.items()}
 
 
-def _simplest(suspects: list[Suspect], by_suspect: list[tuple[ScoreTest, ...]]) -> Fault | None:
+def _simplest(findings: dict[Suspect, _Findings]) -> Fault | None:
     """The first that gains nearly the most, as judged by the estimators that see the largest fault."""
-    pairs = zip(suspects, by_suspect, strict=False)
-    found = [(suspect, tests) for suspect, tests in pairs if _credible_motion(tests) > NEGLIGIBLE]
-    largest = max((tests for _, tests in found), key=_credible_motion, default=())
-    seeing = [number for number, test in enumerate(largest) if test.motion]
-    judges = [number for number in seeing if largest[number].motion > largest[number].bias] or seeing
-    gains = [sum(max(tests[judge].gain, 0) for judge in judges) for _, tests in found]
-    for (suspect, tests), gain in zip(found, gains, strict=True):
-        if gain >= _AS_WELL * max(gains):
-            return Fault(suspect, _credible_motion(tests), any(test.motion > test.noise for test in tests))
-    return None
+    motions = {suspect: _credible_motion(tests.values()) for suspect, tests in findings.items()}
+    found = {suspect: tests for suspect, tests in findings.items() if motions[suspect] > NEGLIGIBLE}
+    if not found:
+        return None
+    seeing = {method: test for method, test in found[max(found, key=motions.__getitem__)].items() if test.motion}
+    judges = [method for method, test in seeing.items() if test.motion > test.bias] or list(seeing)
+    gains = {
+        suspect: sum(max(test.gain, 0) for method, test in tests.items() if method in judges)
+        for suspect, tests in found.items()
+    }
+    named = next(suspect for suspect in found if gains[suspect] >= _AS_WELL * max(gains.values()))
+    return Fault(named, motions[named], any(test.motion > test.noise for test in found[named].values()))
 
 
-def _credible_motion(tests: tuple[ScoreTest, ...]) -> float:
+def _credible_motion(tests: Collection[ScoreTest]) -> float:
     """Hardening, scatter and outlines pull at the geometry too, but each at one estimator.
 
     So a motion counts if two see it, or if it is beyond the one's bias and no other rules it out.

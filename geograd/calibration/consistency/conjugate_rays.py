@@ -13,7 +13,7 @@ The second has far more lines, and so shows the roll. The first is blind to what
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -76,11 +76,12 @@ class Mirror:
             if np.abs(move).max() < _SETTLED * step:
                 # The mean view is symmetric whatever the angles are, and so is much that is fixed to the detector.
                 is_sound = self.lines is not None and match > _SOUND_MATCH
+                found = Estimate(self.method, "consistency", is_sound, sample, parameters, expansion.deviations(width))
+                if self.lines is not None:
+                    return found
                 bias = Bias(_FIXED_BIAS * step, np.inf, np.inf)
                 gradients = Gradients(sample, parameters, partial(_expand_in, pairs), sample.usable, bias, False)
-                return Estimate(
-                    self.method, "consistency", is_sound, sample, parameters, expansion.deviations(width), gradients
-                )
+                return replace(found, gradients=gradients)
         return None
 
 
