@@ -6,13 +6,15 @@ their distance is the bias in the error bar.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Estimator
+from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import SIGNIFICANT
 
@@ -37,13 +39,12 @@ class Consensus:
             or all(agree(each, other) for other in estimates if other.is_sound)
         ]
         best, *others = sorted(counted, key=lambda each: each.error)
-        parts = {
-            each: best.split(np.vstack([each.parameters - best.parameters, each.deviations]))
-            for each in (best, *others)
-        }
-        agreeing = [each for each in parts if agree(best, each)]
         # Trend and jitter are weighed apart: a volume can take up a wrong trend, and still place each view well.
-        shares = [_weigh({each: both[part] for each, both in parts.items()}, agreeing) for part in range(2)]
+        ranked = best, *others
+        steps = np.array([best.split(each.parameters - best.parameters) for each in ranked]).swapaxes(0, 1)
+        deviations = zip(*(best.split(each.deviations) for each in ranked), strict=True)
+        agreeing = np.array([agree(best, each) for each in ranked])
+        shares = [_weigh(best.motion, *part, agreeing) for part in zip(steps, deviations, strict=True)]
         parameters = best.parameters + sum(step for step, _ in shares)
         answer = replace(best, parameters=parameters, deviations=np.vstack([rows for _, rows in shares]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
@@ -62,19 +63,26 @@ class Consensus:
         return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
 
 
-def _weigh(parts: dict[Estimate, np.ndarray], agreeing: list[Estimate]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean step weighted by precision, and its deviations. A part's first row is a step, the rest deviations."""
-    steps, rows = ({each: part[index] for each, part in parts.items()} for index in (0, slice(1, None)))
-    weights = {each: max(each.motion.rms(rows[each]), 1e-9) ** -2 for each in rows}
-    leader = max(agreeing, key=lambda each: weights[each])
-    # Those that disagree draw only the error bar.
-    draws = {each: (steps[each] - steps[leader]) * weights[each] / sum(weights.values()) for each in rows}
-    return steps[leader] + sum(draws[each] for each in agreeing), np.vstack([rows[leader], *draws.values()])
+def _weigh(
+    motion: Motion, steps: np.ndarray, deviations: Sequence[np.ndarray], agreeing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of one part of the estimates, weighted by precision, and its deviations."""
+    errors = np.array([max(motion.rms(rows), 1e-9) for rows in deviations])
+    leader = int(np.argmin(np.where(agreeing, errors, np.inf)))
+    gaps = steps - steps[leader]
+    is_close = [_is_close(motion.rms(gap), errors[leader], error) for gap, error in zip(gaps, errors, strict=True)]
+    # Those that disagree, as a whole or in this part, draw only the error bar.
+    draws = gaps * (errors**-2 / np.sum(errors**-2))[:, None]
+    return steps[leader] + (agreeing & is_close) @ draws, np.vstack([deviations[leader], draws])
 
 
 def agree(one: Estimate, other: Estimate) -> bool:
+    return _is_close(one.distance(other.parameters), one.error, other.error)
+
+
+def _is_close(distance: float, *errors: float) -> bool:
     """Whether two are as close as their errors allow."""
-    return one.distance(other.parameters) < max(SIGNIFICANT * np.hypot(one.error, other.error), NEGLIGIBLE)
+    return distance < max(SIGNIFICANT * math.hypot(*errors), NEGLIGIBLE)
 
 
 def confirms(one: Estimate, other: Estimate) -> bool:

@@ -24,6 +24,14 @@ class Bias(NamedTuple):
     jitter: float  # in how each view differs from its neighbours
 
 
+class Step(NamedTuple):
+    """That freeing a parameter would take."""
+
+    shares: np.ndarray  # (regions, unknowns)
+    gain: float  # in the estimator's objective, without what noise adds
+    leverage: float = 1  # by which a bias grows, as the object imitates more of the step
+
+
 @dataclass(frozen=True, eq=False)
 class Gradients:
     """An estimator's objective about one geometry, ready to be expanded in parameters that were not free."""
@@ -34,9 +42,9 @@ class Gradients:
     views: np.ndarray  # those of the sample that it rests on
     bias: Bias
     can_refute: bool  # whether it would feel any error that it is precise enough for
-    # Where the Hessian holds the object still: the regions' steps and forces in one unknown, once the object follows.
+    # Where the Hessian holds the object still: the step in one unknown, once the object follows.
     # It takes the unknowns, this geometry, the prior's width and that unknown's index.
-    follow: Callable[[Unknowns, np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]] | None = None
+    follow: Callable[[Unknowns, np.ndarray, np.ndarray, int], Step] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from geograd.calibration.assessment.suspects import Suspect
 from geograd.calibration.consensus import TOLERANCE
-from geograd.calibration.estimate import Gradients
+from geograd.calibration.estimate import Gradients, Step
 from geograd.calibration.parameters.motion import Motion, width_from_spread
 from geograd.calibration.parameters.trend import second_differences
 from geograd.calibration.parameters.unknowns import Unknowns
@@ -70,7 +70,7 @@ class Witness:
 
     def test(self, suspect: Suspect) -> ScoreTest:
         source = self._gradients
-        shares, gain = self._step(suspect)
+        shares, gain, leverage = self._step(suspect)
         if suspect.pattern == "shared":  # no data fix what only deforms the object
             shares = shares * self._motion.blurring(shares.sum(axis=0))
         is_jitter = suspect.pattern == "jitter"
@@ -80,23 +80,23 @@ class Witness:
             self._jitter(suspect) if is_jitter else Effect.shared_square(self._motion.products(shares)),
             self._motion.rms(shares - shares.mean(axis=0)),
             gain,
-            suspect.bias(source.bias) if is_felt else np.inf,
+            leverage * suspect.bias(source.bias) if is_felt else np.inf,
             source.bias.most,
             source.can_refute,
             suspect.shortfall,
         )
 
-    def _step(self, suspect: Suspect) -> tuple[np.ndarray, float]:
-        """The regions' shares of the step, and its gain."""
+    def _step(self, suspect: Suspect) -> Step:
         source, unknowns = self._gradients, suspect.unknowns
         if suspect.pattern == "shared" and source.follow is not None:
             parameters = unknowns.embedding(self._scan) @ source.parameters
             width = self._width(suspect, unknowns.prior_width())
             index = int(np.argmax(suspect.is_own))
-            shares, forces = source.follow(unknowns.of_views(source.sample.chosen), parameters, width, index)
-            return shares @ self._widest.embedding(unknowns).T, Effect.shared_square(shares @ forces.T).size
+            step = source.follow(unknowns.of_views(source.sample.chosen), parameters, width, index)
+            return step._replace(shares=step.shares @ self._widest.embedding(unknowns).T)
         shares = self._free_steps(suspect)(self._expansion.gradients)
-        return shares[:, : self._widest.size], Effect.shared_square(shares @ (self._expansion.hessian @ shares.T)).size
+        gain = Effect.shared_square(shares @ (self._expansion.hessian @ shares.T)).size
+        return Step(shares[:, : self._widest.size], gain)
 
     def _free_steps(self, suspect: Suspect) -> _Solver:
         if suspect.unknowns not in self._solvers:

@@ -83,18 +83,19 @@ def _seconded(tests: _Findings) -> _Findings:
 
 
 def _simplest(findings: dict[Suspect, _Findings]) -> Fault | None:
-    """The first that gains nearly the most, as judged by the estimators that see the largest fault."""
+    """The first that is the largest fault, or gains nearly the most as judged by the estimators that see that one."""
     motions = {suspect: _credible_motion(tests.values()) for suspect, tests in findings.items()}
     found = {suspect: tests for suspect, tests in findings.items() if motions[suspect] > NEGLIGIBLE}
     if not found:
         return None
-    seeing = {method: test for method, test in found[max(found, key=motions.__getitem__)].items() if test.motion}
+    largest = max(found, key=motions.__getitem__)
+    seeing = {method: test for method, test in found[largest].items() if test.motion}
     judges = [method for method, test in seeing.items() if test.motion > test.bias] or list(seeing)
     gains = {
         suspect: sum(max(test.gain, 0) for method, test in tests.items() if method in judges)
         for suspect, tests in found.items()
     }
-    named = next(suspect for suspect in found if gains[suspect] >= _AS_WELL * max(gains.values()))
+    named = next(suspect for suspect in found if suspect is largest or gains[suspect] >= _AS_WELL * max(gains.values()))
     return Fault(named, motions[named], any(test.motion > test.noise for test in found[named].values()))
 
 

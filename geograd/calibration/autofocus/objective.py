@@ -119,8 +119,8 @@ class Objective:
         bias = self.binning * (with_detail if self.is_in_focus else without)
         # Views that graze a flat face are drawn together, however sharp the rest is.
         grazing = max(bias, OUTLINE_BIAS * self.binning * sample.radiographs.has_air)
-        # A slow change of the angles only bends an outline.
-        biases = Bias(bias, grazing if self.is_in_focus else np.inf, grazing)
+        # A slow change of the angles is held more loosely than their jitter, and only bends an outline.
+        biases = Bias(bias, 2 * grazing if self.is_in_focus else np.inf, grazing)
         return Gradients(sample, self.parameters, landmarks.expand, sample.usable, biases, self.is_in_focus)
 
     def _landmarks(self) -> Landmarks:

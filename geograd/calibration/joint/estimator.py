@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from geograd.calibration.estimate import Bias, Estimate, Gradients
+from geograd.calibration.estimate import Bias, Estimate, Gradients, Step
 from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.joint.problem import Linearization, Prior
+from geograd.calibration.joint.problem import Linearization, Prior, geometry_solver
 from geograd.calibration.joint.solver import JointFit, fit_jointly, fit_volume_alone
 from geograd.calibration.joint.uncertainty import deviations, settled_response
 from geograd.calibration.parameters.motion import axis_step, without_deformation
@@ -21,6 +21,7 @@ from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.sample import Sample
 from geograd.numerics.correlation import REACH
+from geograd.numerics.effect import Effect
 from geograd.numerics.expansion import Expansion
 from geograd.numerics.linear_algebra import inner
 from geograd.numerics.standard_errors import independent
@@ -121,17 +122,18 @@ def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expans
     return Expansion(gradients / noise, sparse.csc_array(jacobian.hessian() / noise))
 
 
-def _follow(
-    fit: JointFit, unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray, index: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _follow(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray, width: np.ndarray, index: int) -> Step:
     """Neyman's (1959) effective score: only what the volume cannot imitate of a change counts, as signal or noise."""
     problem = fit.problem.on(_about(fit, unknowns, parameters))
     jacobian = problem.measurement.linearize(problem.volume, unknowns.zeros())[1]
     prior = Prior(parameters, width, fit.linearization.prior.noise)
     here = Linearization(fit.linearization.residual, jacobian, jacobian.hessian(), prior)
     change, modelled = settled_response(problem, here, index)
-    pulls = np.array([inner(modelled, part) for part in fit.tiles]) / max(change[index], 1e-300)
-    return -np.outer(pulls, change), -np.outer(pulls / prior.noise, np.eye(1, len(change), index))
+    pulls = np.array([inner(modelled, part) for part in fit.tiles])
+    compliance = max(change[index], 1e-300)
+    held = geometry_solver(prior, here.hessian)(np.eye(1, len(change), index)[0])[index]
+    gain = Effect.shared_square(np.outer(pulls, pulls)).size / (compliance * prior.noise)
+    return Step(-np.outer(pulls, change / compliance), gain, np.sqrt(max(compliance / held, 1)))
 
 
 def _about(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Level:
