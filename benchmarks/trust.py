@@ -105,7 +105,7 @@ def run(seed):
         *(f"z {np.sqrt(np.mean(values**2)):.1f}" for _, values in scores),
         flush=True,
     )
-    return family, trial.nominal.cols, error, result.reliable, mended, scores
+    return family, trial.nominal.cols, error, result.reliable, mended, named in overlooked, scores
 
 
 def main():
@@ -119,7 +119,7 @@ def main():
 
     counts = Counter()
     scores = defaultdict(list)
-    for family, width, error, reliable, _, found in outcomes:
+    for family, width, error, reliable, _, _, found in outcomes:
         for size in (width, "all"):
             counts[size, "right" if error <= RIGHT else "wrong" if error > WRONG else "between", reliable] += 1
         for kind, values in found:
@@ -131,8 +131,11 @@ def main():
             f"{size:>4}",
             *(f"{counts[size, band, True]:5} {counts[size, band, False]:3}" for band in ("right", "between", "wrong")),
         )
-    halved = [mended < max(error / 2, RIGHT) for _, _, error, _, mended, _ in outcomes if mended is not None]
-    print(f"Freeing the parameter that was named halves the error in {sum(halved)} of {len(halved)}")
+    advised = [(mended < max(error / 2, RIGHT), is_cause) for _, _, error, _, mended, is_cause, _ in outcomes if mended]
+    halved, causes = np.sum(advised, axis=0) if advised else (0, 0)
+    print(
+        f"Of {len(advised)} parameters that were named, {causes} are the cause, and freeing {halved} halves the error"
+    )
     for (kind, group), values in sorted(scores.items()):
         print(f"{kind}, {group}: {np.mean(np.abs(values) < 2):.1%} of {len(values)} within two standard errors")
 
