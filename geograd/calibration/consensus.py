@@ -44,7 +44,8 @@ class Consensus:
         steps = np.array([best.split(each.parameters - best.parameters) for each in ranked]).swapaxes(0, 1)
         deviations = zip(*(best.split(each.deviations) for each in ranked), strict=True)
         agreeing = np.array([agree(best, each) for each in ranked])
-        shares = [_weigh(best.motion, *part, agreeing) for part in zip(steps, deviations, strict=True)]
+        is_sound = np.array([each.is_sound for each in ranked])
+        shares = [_weigh(best.motion, *part, agreeing, is_sound) for part in zip(steps, deviations, strict=True)]
         parameters = best.parameters + sum(step for step, _ in shares)
         answer = replace(best, parameters=parameters, deviations=np.vstack([rows for _, rows in shares]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
@@ -64,15 +65,16 @@ class Consensus:
 
 
 def _weigh(
-    motion: Motion, steps: np.ndarray, deviations: Sequence[np.ndarray], agreeing: np.ndarray
+    motion: Motion, steps: np.ndarray, deviations: Sequence[np.ndarray], agreeing: np.ndarray, is_sound: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean of one part of the estimates, weighted by precision, and its deviations."""
     errors = np.array([max(motion.rms(rows), 1e-9) for rows in deviations])
     leader = int(np.argmin(np.where(agreeing, errors, np.inf)))
     gaps = steps - steps[leader]
     is_close = [_is_close(motion.rms(gap), errors[leader], error) for gap, error in zip(gaps, errors, strict=True)]
-    # Those that disagree, as a whole or in this part, draw only the error bar.
-    draws = gaps * (errors**-2 / np.sum(errors**-2))[:, None]
+    # One that disagrees draws only the error bar; and not even that, if it is unsound and the leader is sound.
+    weights = errors**-2 * (is_close | is_sound | ~is_sound[leader])
+    draws = gaps * (weights / weights.sum())[:, None]
     return steps[leader] + (agreeing & is_close) @ draws, np.vstack([deviations[leader], draws])
 
 

@@ -25,6 +25,13 @@ def jitter_by_a_volume(scan, name="angle"):
     return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect)
 
 
+@pytest.mark.parametrize(("smooth", "patterns"), [(None, []), (10, ["any", "jitter"])])
+def test_the_objects_shifts_cover_the_detectors_as_far_as_they_can_follow_them(smooth, patterns):
+    scan = small_scan()
+    request = Request.check(scan.stack, scan.nominal, scan.grid, None, free="object_shift", smooth=smooth, effort=1)
+    assert [each.pattern for each in suspects_of(request, True, ["cor", "detector_shift"])] == patterns
+
+
 def test_the_size_of_a_jitter_is_measured():
     scan = small_scan((80, 1, 64), angle=jitter(0.06))
     assert jitter_by_a_volume(scan).motion == pytest.approx(scan.error(scan.geometry[0]), rel=0.35)

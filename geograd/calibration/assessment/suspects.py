@@ -67,7 +67,6 @@ class Suspect:
 
 def suspects_of(request: Request, planar: bool, names: Collection[str]) -> list[Suspect]:
     """Those of these `names` that the geometry can have."""
-    covered = {name for free in request.names for name in _COVERS.get(free, ())}
 
     @cache
     def freeing(name: str, is_drift: bool) -> tuple[Request, Unknowns]:
@@ -77,9 +76,13 @@ def suspects_of(request: Request, planar: bool, names: Collection[str]) -> list[
     suspects = []
     for name, pattern in _FAULTS:
         kind = KINDS[name]
-        is_free = name in request.names and (pattern == "drift" or name not in request.smooth)
+        is_smooth = pattern in ("shared", "bending", "drift")
+        is_free = any(
+            (free == name or name in _COVERS.get(free, ())) and (is_smooth or free not in request.smooth)
+            for free in request.names
+        )
         is_possible = (request.views.cone or not kind.needs_source) and (kind.in_plane or not planar)
-        if name in names and is_possible and not is_free and name not in covered:
+        if name in names and is_possible and not is_free:
             suspects.append(Suspect(name, pattern, *freeing(name, pattern == "drift")))
     return suspects
 

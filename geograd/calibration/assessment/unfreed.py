@@ -117,5 +117,6 @@ def _allowed(motion: float, test: ScoreTest) -> float:
         return motion
     if test.motion:
         return min(motion, test.shortfall * np.sqrt(max(test.motion**2 - test.floor**2, 0)))
-    upper_bound = max(test.squared_motion.size, 0) + SIGNIFICANT * test.squared_motion.error
+    squared = test.squared_motion
+    upper_bound = max(squared.size + SIGNIFICANT * squared.error, squared.error)
     return motion * (motion <= test.shortfall * np.sqrt(upper_bound))
