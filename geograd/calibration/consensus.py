@@ -7,14 +7,13 @@ their distance is the bias in the error bar.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from geograd.calibration.estimate import Estimate, Estimator
-from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import SIGNIFICANT
 
@@ -31,21 +30,12 @@ class Consensus:
     @classmethod
     def of(cls, estimates: Collection[Estimate]) -> Consensus:
         """An estimate is passed over if a sound one contradicts it, unless it is sound itself or has a witness."""
-        counted = [
-            each
-            for each in estimates
-            if each.is_sound
-            or any(confirms(each, other) for other in estimates)
-            or all(agree(each, other) for other in estimates if other.is_sound)
-        ]
-        best, *others = sorted(counted, key=lambda each: each.error)
+        supported = [each for each in estimates if each.is_sound or any(confirms(each, other) for other in estimates)]
+        sound = [each for each in estimates if each.is_sound]
+        counted = [each for each in estimates if each in supported or all(agree(each, other) for other in sound)]
+        best, *others = ranked = sorted(counted, key=lambda each: each.error)
         # Trend and jitter are weighed apart: a volume can take up a wrong trend, and still place each view well.
-        ranked = best, *others
-        steps = np.array([best.split(each.parameters - best.parameters) for each in ranked]).swapaxes(0, 1)
-        deviations = zip(*(best.split(each.deviations) for each in ranked), strict=True)
-        agreeing = np.array([agree(best, each) for each in ranked])
-        is_sound = np.array([each.is_sound for each in ranked])
-        shares = [_weigh(best.motion, *part, agreeing, is_sound) for part in zip(steps, deviations, strict=True)]
+        shares = [_weigh(ranked, supported, part) for part in range(2)]
         parameters = best.parameters + sum(step for step, _ in shares)
         answer = replace(best, parameters=parameters, deviations=np.vstack([rows for _, rows in shares]))
         return cls(answer, tuple(other.method for other in others if confirms(best, other)), tuple(estimates))
@@ -64,18 +54,21 @@ class Consensus:
         return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
 
 
-def _weigh(
-    motion: Motion, steps: np.ndarray, deviations: Sequence[np.ndarray], agreeing: np.ndarray, is_sound: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of one part of the estimates, weighted by precision, and its deviations."""
-    errors = np.array([max(motion.rms(rows), 1e-9) for rows in deviations])
-    leader = int(np.argmin(np.where(agreeing, errors, np.inf)))
-    gaps = steps - steps[leader]
-    is_close = [_is_close(motion.rms(gap), errors[leader], error) for gap, error in zip(gaps, errors, strict=True)]
-    # One that disagrees draws only the error bar; and not even that, if it is unsound and the leader is sound.
-    weights = errors**-2 * (is_close | is_sound | ~is_sound[leader])
-    draws = gaps * (weights / weights.sum())[:, None]
-    return steps[leader] + (agreeing & is_close) @ draws, np.vstack([deviations[leader], draws])
+def _weigh(ranked: list[Estimate], supported: list[Estimate], part: int) -> tuple[np.ndarray, np.ndarray]:
+    """One part of the step from the first estimate to their mean weighted by precision, and its deviations."""
+    best = ranked[0]
+    steps = {each: best.split(each.parameters - best.parameters)[part] for each in ranked}
+    deviations = {each: best.split(each.deviations)[part] for each in ranked}
+    errors = {each: max(best.motion.rms(deviations[each]), 1e-9) for each in ranked}
+    agreeing = [each for each in ranked if agree(best, each)]
+    leader = min(agreeing, key=errors.__getitem__)
+    gaps = {each: steps[each] - steps[leader] for each in ranked}
+    close = [each for each in ranked if _is_close(best.motion.rms(gaps[each]), errors[leader], errors[each])]
+    weights = {each: errors[each] ** -2 for each in ranked if each in close + supported or not leader.is_sound}
+    # Those that disagree draw only the error bar.
+    draws = {each: gaps[each] * weight / sum(weights.values()) for each, weight in weights.items()}
+    step = steps[leader] + sum(draws[each] for each in close if each in agreeing)
+    return step, np.vstack([deviations[leader], *draws.values()])
 
 
 def agree(one: Estimate, other: Estimate) -> bool:

@@ -10,7 +10,7 @@ from samples import sample_of
 from small_scans import small_scan
 
 from geograd.adapters import astra
-from geograd.calibration.consensus import Consensus
+from geograd.calibration.consensus import Consensus, agree
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.joint.model import JointModel
 
@@ -109,6 +109,20 @@ def test_the_trend_and_the_jitter_each_come_from_the_estimate_that_knows_them(rn
     truth = sample.unknowns.zeros()
     assert answer.distance(truth) < 0.5 * min(each.distance(truth) for each in estimates)
     assert answer.error < 0.7 * min(each.error for each in estimates)
+
+
+@pytest.mark.parametrize(("is_sound", "widening"), [(True, (2, 9)), (False, (0.9, 1.1))])
+def test_a_far_trend_is_not_averaged_in_because_its_jitter_is_vague(rng, is_sound, widening):
+    sample = sample_of(small_scan(cone=False), free=["angle"])
+    is_angle = ~sample.unknowns.is_pose
+    wave = np.cos(2 * np.pi * 2 * np.arange(is_angle.size) / 60) * is_angle
+    rough = rng.normal(size=(16, is_angle.size)) * is_angle / 4
+    good = Estimate("a", "a", True, sample, 0 * wave, np.vstack([0.3 * wave, 0.05 * rough]))
+    far = Estimate("b", "b", is_sound, sample, 5 * wave, np.vstack([0.3 * wave, 1.5 * rough]))
+    assert agree(good, far)
+    answer = Consensus.of([good, far]).answer
+    assert answer.distance(good.parameters) < 0.01
+    assert widening[0] < answer.error / good.error < widening[1]
 
 
 def test_estimates_that_share_an_assumption_do_not_confirm_each_other(estimate):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 
 from geograd.backends import CpuBackend
@@ -36,3 +38,18 @@ def test_a_gap_leaves_no_mark_in_the_data_and_no_weight_beside_it():
 def test_a_long_object_is_continued_into_the_slices_that_few_rays_reach():
     volume, seen = np.arange(6.0).reshape(6, 1, 1), np.array([0, 1, 8, 10, 9, 2]).reshape(6, 1, 1)
     assert extend(volume, seen, 0).ravel().tolist() == [2, 2, 2, 3, 4, 4]
+
+
+def test_the_parts_of_a_noisy_residual_add_up_and_share_no_noise(rng):
+    images = Images(rng.standard_normal((4000, 16, 36), "f4"), None, centred(16), centred(36), 0)
+    sampling = replace(SAMPLING, chosen=np.arange(4000))
+    residual = sampling.resample(images, CpuBackend())[0]
+    tiles = np.indices((8, 12))[1] % 2
+
+    def correlation(noise):
+        parts = list(sampling.split(residual, images, tiles, noise))
+        np.testing.assert_allclose(sum(parts), residual, atol=1e-4)
+        return np.corrcoef([part.sum(axis=(1, 2)) for part in parts])[0, 1]
+
+    assert correlation(noise=0) > 0.5
+    assert abs(correlation(noise=1)) < 0.06
