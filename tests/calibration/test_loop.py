@@ -13,6 +13,7 @@ from geograd.adapters import astra
 from geograd.calibration.consensus import Consensus, agree
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.joint.model import JointModel
+from geograd.calibration.parameters.trend import trend_and_jitter
 
 
 class Watched:
@@ -116,7 +117,7 @@ def test_a_far_trend_is_not_averaged_in_because_its_jitter_is_vague(rng, is_soun
     sample = sample_of(small_scan(cone=False), free=["angle"])
     is_angle = ~sample.unknowns.is_pose
     wave = np.cos(2 * np.pi * 2 * np.arange(is_angle.size) / 60) * is_angle
-    rough = rng.normal(size=(16, is_angle.size)) * is_angle / 4
+    rough = trend_and_jitter(sample.unknowns, rng.normal(size=(16, is_angle.size)) * is_angle / 4, sample.usable)[1]
     good = Estimate("a", "a", True, sample, 0 * wave, np.vstack([0.3 * wave, 0.05 * rough]))
     far = Estimate("b", "b", is_sound, sample, 5 * wave, np.vstack([0.3 * wave, 1.5 * rough]))
     assert agree(good, far)
