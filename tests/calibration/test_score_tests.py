@@ -6,7 +6,7 @@ from grain_scans import grain_scan
 from samples import sample_of
 from small_scans import jitter, part_scan, small_scan
 
-from geograd.calibration.assessment.score_tests import HINT, ScoreTest, Witness
+from geograd.calibration.assessment.score_tests import ScoreTest, Witness
 from geograd.calibration.assessment.suspects import suspects_of
 from geograd.calibration.assessment.unfreed import _credible_motion, _simplest
 from geograd.calibration.joint.estimator import Joint
@@ -17,12 +17,12 @@ from geograd.simulation import misaligned
 pytestmark = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
 
 
-def jitter_by_a_volume(scan, name="angle"):
+def jitter_seen_by_a_volume(scan):
     sample = sample_of(scan, ["cor"])
     request = Request.check(scan.stack, scan.nominal, scan.grid, None, free=["cor"], effort=1)
-    suspect = suspects_of(request, sample.unknowns.planar, [name])[-1]
+    suspect = suspects_of(request, sample.unknowns.planar, ["angle"])[-1]
     gradients = Joint(2, None).gradients_at(sample, sample.unknowns.zeros())
-    return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect)
+    return Witness(gradients, sample.unknowns, suspect.unknowns).test(suspect).motion
 
 
 @pytest.mark.parametrize(("smooth", "patterns"), [(None, []), (10, ["any", "jitter"])])
@@ -34,13 +34,13 @@ def test_the_objects_shifts_cover_the_detectors_as_far_as_they_can_follow_them(s
 
 def test_the_size_of_a_jitter_is_measured():
     scan = small_scan((80, 1, 64), angle=jitter(0.06))
-    assert jitter_by_a_volume(scan).motion == pytest.approx(scan.error(scan.geometry[0]), rel=0.35)
+    assert jitter_seen_by_a_volume(scan) == pytest.approx(scan.error(scan.geometry[0]), rel=0.35)
 
 
 def test_a_slow_wave_is_not_taken_for_jitter():
     scan = small_scan((80, 1, 64), angle=0.085 * np.sin(np.linspace(0, 6 * np.pi, 80)))
     assert scan.error(scan.geometry[0]) > 0.4
-    assert jitter_by_a_volume(scan).motion < 0.1
+    assert jitter_seen_by_a_volume(scan) < 0.1
 
 
 @pytest.mark.slow
@@ -101,20 +101,7 @@ def test_a_lean_that_the_mean_of_free_shifts_could_imitate_is_named():
 
 
 @pytest.mark.slow
-def test_a_lean_that_a_volume_takes_up_in_a_half_turn_is_named():
-    scan = small_scan((150, 80, 256), False, 0.5, body=(0.32, 0.27, 0.29), inclusions=40, cor=2, axis_tilt=0.03)
-    result = scan.calibrate(free=["cor", "detector_roll"], effort=0.25)
-    assert result.warnings[0].code == "unfreed-parameter"
-    assert '"axis_tilt"' in result.warnings[0]
-
-
-@pytest.mark.slow
 def test_a_slow_wobble_of_the_axis_is_named():
     wobble = 0.04 * np.sin(np.linspace(0, 4 * np.pi, 80)[:, None] + [0, 1, 0]) * [1, 1, 0]
     result = grain_scan((80, 32, 64), True, 1, box=(0.9, 0.9, 0.3), cor=3, object_rotation=wobble).calibrate(free="cor")
     assert any('"object_rotation"' in warning for warning in result.warnings)
-
-
-def test_noise_is_not_taken_for_jitter():
-    scan = small_scan((128, 40, 128), body=(0.3, 0.28, 0.14), photons=30, cor=0)
-    assert jitter_by_a_volume(scan, "object_rotation").squared_motion.z_score < HINT

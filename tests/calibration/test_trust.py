@@ -180,7 +180,7 @@ def test_no_held_out_view_has_a_negative_error_whatever_the_beams_hardening():
 
 @pytest.mark.slow
 def test_shifts_that_are_faint_in_each_pixel_but_plain_in_a_view_are_kept():
-    scan = small_scan((80, 52, 64), False, 0.5, photons=20, detector_shift=jitter(1, 1))
+    scan = small_scan((60, 36, 40), False, 0.5, body=(0.3, 0.3, 0.33), photons=15, detector_shift=jitter(1, 1))
     result = scan.calibrate(effort=0.25)
     assert result.unchanged == ()
     assert scan.error(result.proj_geom) < 0.3
