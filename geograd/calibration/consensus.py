@@ -13,12 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from geograd.calibration.estimate import Estimate, Estimator
+from geograd.calibration.estimate import NEGLIGIBLE, TOLERANCE, Estimate, Estimator
 from geograd.calibration.sample import Sample
 from geograd.numerics.effect import SIGNIFICANT
-
-TOLERANCE = 0.5  # pixels: a geometry that may be further off than this is not reliable
-NEGLIGIBLE = 0.1  # pixels that nobody could see in a reconstruction
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +47,12 @@ class Consensus:
         last = next((each for each in self.estimates if each.method == estimator.method), None)
         if last is not None and last.sample is sample:
             return False
-        outlook = estimator.outlook(sample) if last is None else last.error * np.sqrt(last.sample.size / sample.size)
-        return not self.is_sound or outlook < max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
+        if not self.is_sound:
+            return True
+        needed = max(self.answer.error, 0 if self.confirmed_by else NEGLIGIBLE)
+        if last is None:
+            return estimator.outlook(sample, self.answer.parameters) < needed
+        return last.error * np.sqrt(last.sample.size / sample.size) < needed
 
 
 def _weigh(ranked: list[Estimate], supported: list[Estimate], part: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,10 @@ from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.sample import Sample
 from geograd.numerics.expansion import Expansion
 
+TOLERANCE = 0.5  # pixels: a geometry that may be further off than this is not reliable
+NEGLIGIBLE = 0.1  # pixels that nobody could see in a reconstruction
+TARGET = 0.02  # pixels: the standard error that is sought at an effort of one
+
 
 class Bias(NamedTuple):
     """Pixels that an estimator's own faults can pull by."""
@@ -86,8 +90,8 @@ class Estimator(Protocol):
     @property
     def method(self) -> str: ...
 
-    def outlook(self, sample: Sample) -> float:
-        """The least error that it could reach on this sample, in pixels; zero if only trying can tell."""
+    def outlook(self, sample: Sample, start: np.ndarray) -> float:
+        """The least error that it could reach from a sound `start`, in pixels; zero if only trying can tell."""
 
     def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
         """None if it does not apply, or finds nothing new."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from geograd.calibration.autofocus.focusing import Autofocus
-from geograd.calibration.consensus import TOLERANCE, Consensus
+from geograd.calibration.consensus import Consensus
 from geograd.calibration.consistency.conjugate_rays import CONJUGATE_RAYS, SYMMETRY
-from geograd.calibration.estimate import Estimate, Estimator
+from geograd.calibration.estimate import TARGET, TOLERANCE, Estimate, Estimator
 from geograd.calibration.joint.estimator import Joint
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
@@ -19,7 +19,6 @@ from geograd.calibration.sample import Sample, Sampler, sample_sizes
 from geograd.calibration.start import find_start
 
 _LOG = logging.getLogger(__name__)
-_TARGET = 0.02  # pixels, at an effort of one
 _FALLING = 0.75  # noise alone would halve the error from one sample to the next
 
 
@@ -37,7 +36,7 @@ def solve(request: Request, sampler: Sampler, given: np.ndarray | None, report: 
     """`given` is a geometry to go on from, if not the user's. `report` gets the share done."""
     unknowns = request.unknowns()
     start = unknowns.zeros() if given is None else given
-    target = _TARGET / np.sqrt(max(request.effort, 1))
+    target = TARGET / np.sqrt(max(request.effort, 1))
     autofocus, joint = Autofocus(), Joint(request.degree, request.known)
     estimators: list[Estimator] = [joint] if request.known else [SYMMETRY, CONJUGATE_RAYS, autofocus, joint]
     consensus = None

@@ -10,8 +10,10 @@ from samples import sample_of
 from small_scans import small_scan
 
 from geograd.adapters import astra
+from geograd.calibration.autofocus.focusing import Autofocus
 from geograd.calibration.consensus import Consensus, agree
 from geograd.calibration.estimate import Estimate
+from geograd.calibration.joint.estimator import Joint
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.parameters.trend import trend_and_jitter
 
@@ -145,6 +147,32 @@ def test_a_confident_estimate_yields_to_one_whose_assumption_is_seen_to_hold(est
 
 def test_a_vague_estimate_confirms_nothing(estimate):
     assert Consensus.of([estimate("a", 1, 0.01), estimate("b", 1, 2)]).confirmed_by == ()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "is_run"),
+    [
+        (Autofocus(), {"inclusions": 100}, True),
+        (Autofocus(), {"inclusions": 0, "photons": 100}, False),
+        (Joint(2, None), {}, True),
+        (Joint(2, None), {"body": (0.9, 0.8, 0.7)}, False),
+    ],
+    ids=["detail", "coarse outline", "whole object", "cut-off object"],
+)
+def test_an_estimator_is_run_only_if_it_could_confirm_a_sound_answer(estimator, options, is_run):
+    sample = sample_of(small_scan((60, 1, 320), cone=False, cor=0, **options))
+    sound = Estimate("a", "a", True, sample, sample.unknowns.zeros(), 0.01 * np.eye(1, sample.unknowns.size))
+    assert Consensus.of([sound]).could_gain_from(estimator, sample) == is_run
+    assert Consensus.of([replace(sound, is_sound=False)]).could_gain_from(estimator, sample)
+
+
+def test_the_bands_that_gave_the_outlook_serve_the_verdict_too():
+    sample = sample_of(small_scan((60, 1, 320), cone=False, cor=0))
+    autofocus, start = Autofocus(), sample.unknowns.zeros()
+    shift = np.eye(1, len(start))[0]
+    first = autofocus.objective_at(sample, start)
+    assert autofocus.objective_at(sample, start + 0.01 * shift) is first
+    assert autofocus.objective_at(sample, start + 0.1 * shift).parameters[0] == 0.1
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from geograd.calibration.assessment.suspects import Suspect
 from geograd.calibration.assessment.unfreed import SHORTFALL, WORTH_NAMING, Fault
 from geograd.calibration.autofocus.axis_search import FURTHEST
 from geograd.calibration.autofocus.objective import SHARP, Objective
-from geograd.calibration.consensus import TOLERANCE
+from geograd.calibration.estimate import TOLERANCE
 from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict

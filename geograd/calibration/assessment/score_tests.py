@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geograd.calibration.assessment.suspects import Suspect
-from geograd.calibration.consensus import TOLERANCE
-from geograd.calibration.estimate import Gradients, Step
+from geograd.calibration.estimate import TOLERANCE, Gradients, Step
 from geograd.calibration.parameters.motion import Motion, width_from_spread
 from geograd.calibration.parameters.trend import second_differences
 from geograd.calibration.parameters.unknowns import Unknowns

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geograd.calibration.consensus import NEGLIGIBLE
+from geograd.calibration.estimate import NEGLIGIBLE
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.linear_algebra import rms

@@ -12,9 +12,9 @@ import numpy as np
 from geograd.calibration.assessment.score_tests import HINT, ScoreTest, Witness
 from geograd.calibration.assessment.suspects import Suspect, suspects_of, with_all_freed
 from geograd.calibration.autofocus.objective import Objective
-from geograd.calibration.consensus import NEGLIGIBLE, TOLERANCE, agree
+from geograd.calibration.consensus import agree
 from geograd.calibration.consistency.conjugate_rays import SYMMETRY
-from geograd.calibration.estimate import Gradients
+from geograd.calibration.estimate import NEGLIGIBLE, TOLERANCE, Gradients
 from geograd.calibration.loop import Solution
 from geograd.calibration.tracking.bundle import TRACKING
 from geograd.geometry.misalignments import KINDS
@@ -58,9 +58,11 @@ def find_unfreed(solution: Solution, objective: Objective, names: Collection[str
     if np.isfinite(objective.view_error):
         hear(solution.autofocus.method, objective.gradients, suspects)
     # A volume is fitted only if those have found something, or could have missed it.
+    # Beside per-view unknowns it is dear, and so must also be fine enough to see that much.
     motions = (test.motion for tests in findings.values() for test in tests.values())
     claimed = max([TOLERANCE * (not objective.is_in_focus), *motions])
-    if claimed > max(NEGLIGIBLE, joint.outlook(replace(solution.sample, size=1))):
+    outlook = joint.outlook(replace(solution.sample, size=1), answer.parameters)
+    if claimed > max(NEGLIGIBLE, outlook * bool(solution.unknowns.per_view_sets())):
         # A fresh volume, since a joint fit's has taken up the fault; and a finer one, if its grid may be what pulls.
         for size in (0.5, 2):
             gradients = joint.gradients_at(replace(solution.sample, size=size), answer.parameters)

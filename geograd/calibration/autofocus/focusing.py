@@ -11,7 +11,7 @@ from geograd.calibration.autofocus.ascent import MOST_ROUNDS, ascend, prior_widt
 from geograd.calibration.autofocus.objective import IN_FOCUS, OUTLINE_BIAS, Objective
 from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.view_matching import match_views, move_views
-from geograd.calibration.estimate import Estimate
+from geograd.calibration.estimate import TARGET, TOLERANCE, Estimate
 from geograd.calibration.parameters.motion import in_pose_of
 from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.sample import Sample
@@ -31,15 +31,18 @@ class Autofocus:
     def __init__(self) -> None:
         self.objective: Objective | None = None  # at the last estimate
         self._is_gaining = False  # whether a finer band than that one may be better still
+        self._coarse: list[Objective] = []  # of each coarse band, about the last geometry that was looked at
 
-    def outlook(self, sample: Sample) -> float:
-        return 0.0
+    def outlook(self, sample: Sample, start: np.ndarray) -> float:
+        """Once shared parameters are right, no more comes into focus. A fine outline is still the cheapest witness."""
+        error = 0.0 if sample.unknowns.per_view_sets() else _outline_error(self.objective_at(sample, start))
+        return error * (error >= TOLERANCE)
 
     def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
         model = AutofocusModel(sample)
         last = self.objective
         if last is None or not last.is_near(start):
-            objective, is_gaining = _from_coarse_bands(model, start)
+            objective, is_gaining = _from_coarse_bands(self._coarse_at(model, start))
             self._is_gaining |= is_gaining
         else:
             objective = Objective.near(model, last.binning, last.parameters, _middle(last))
@@ -61,22 +64,33 @@ class Autofocus:
         jitter = trend_and_jitter(sample.unknowns, parameters, sample.usable)[1]
         reach = np.minimum(np.hypot(jitter, rms(jitter)) if jitter.any() else np.inf, _LOST * self.objective.binning)
         lost = reach * sample.unknowns.from_views(is_lost)
-        has_outline_alone = sample.radiographs.has_air and not self.objective.is_in_focus
-        bias = OUTLINE_BIAS * self.objective.binning * has_outline_alone * ~sample.unknowns.is_pose
-        deviations = np.vstack([deviations, lost, independent(bias / 2)])
+        bias = independent(_outline_error(self.objective) * ~sample.unknowns.is_pose)
+        deviations = np.vstack([deviations, lost, bias])
         is_sound = self.objective.is_in_focus
         found = Estimate(self.method, "sharpness", is_sound, sample, parameters, deviations, gradients)
         return found.with_trend_error(self.objective.bending() if is_per_view.any() else 0)
 
     def objective_at(self, sample: Sample, parameters: np.ndarray) -> Objective:
-        """Its own band and ROIs, if it ended nearby on this sample's views; otherwise the best coarse band."""
+        """Its own band if it ended nearby, and on the same views its own ROIs; otherwise the best coarse band."""
+        model = AutofocusModel(replace(sample, size=1))
         last = self.objective
-        if last is None or last.model.sample.bands is not sample.bands or not last.is_near(parameters):
-            model = AutofocusModel(replace(sample, size=1))
-            return _most_precise(Objective.near(model, binning, parameters) for binning in model.coarse_binnings[::-1])
-        if np.array_equal(parameters, last.parameters):
+        if last is None or not last.is_near(parameters):
+            return _most_precise(self._coarse_at(model, parameters)[::-1])
+        if last.model.sample.bands is not sample.bands:
+            return Objective.near(model, max(last.binning, model.coarse_binnings[-1]), parameters)
+        if last.distance(parameters) < TARGET:
             return last
         return replace(last, parameters=in_pose_of(sample.unknowns, parameters, last.parameters))
+
+    def _coarse_at(self, model: AutofocusModel, parameters: np.ndarray) -> list[Objective]:
+        if not any(model.is_like(each.model) and each.distance(parameters) < TARGET for each in self._coarse[:1]):
+            self._coarse = [Objective.near(model, binning, parameters) for binning in model.coarse_binnings]
+        return self._coarse
+
+
+def _outline_error(objective: Objective) -> float:
+    has_outline_alone = objective.model.sample.radiographs.has_air and not objective.is_in_focus
+    return OUTLINE_BIAS * objective.binning * has_outline_alone / 2
 
 
 def _middle(objective: Objective) -> np.ndarray:
@@ -87,9 +101,10 @@ def _most_precise(objectives: Iterable[Objective]) -> Objective:
     return min(objectives, key=lambda objective: objective.view_error)
 
 
-def _from_coarse_bands(model: AutofocusModel, start: np.ndarray) -> tuple[Objective, bool]:
+def _from_coarse_bands(coarse: list[Objective]) -> tuple[Objective, bool]:
     """The best band, and whether it gains much on the one above. It is entered from that one, for its wider reach."""
-    objectives = {binning: Objective.near(model, binning, start) for binning in model.coarse_binnings}
+    model, start = coarse[0].model, coarse[0].parameters
+    objectives = {each.binning: each for each in coarse}
     for binning in model.binnings[len(objectives) :]:
         if all(np.isinf(each.view_error) for each in objectives.values()):
             objectives[binning] = Objective.near(model, binning, start)

@@ -56,9 +56,12 @@ class Objective:
         """The gain over the control geometry."""
         return self.gain_over(control_geometry(self.views, self.model.unknowns.orbit, self.probe.band))
 
+    def distance(self, parameters: np.ndarray) -> float:
+        return self.model.sample.motion(self.parameters).rms(parameters - self.parameters)
+
     def is_near(self, parameters: np.ndarray) -> bool:
         """Whether its ROIs and measure suit that geometry too."""
-        return self.model.sample.motion(self.parameters).rms(parameters - self.parameters) < _NEAR * self.binning
+        return self.distance(parameters) < _NEAR * self.binning
 
     def scores(self, views: Views) -> np.ndarray:
         """Of each ROI."""

@@ -50,6 +50,9 @@ class AutofocusModel:
         is_per_view = bool(unknowns.per_view_sets())
         self.roi_count = round(FIRST_ROIS[is_per_view] * sample.size ** (0.75 if is_per_view else 0.5))
 
+    def is_like(self, other: AutofocusModel) -> bool:
+        return self.sample.bands is other.sample.bands and self.roi_count == other.roi_count
+
     def views(self, parameters: np.ndarray) -> Views:
         """In the frame of the ROIs."""
         return self.unknowns.nominal.with_vectors(self.unknowns.posed(parameters))

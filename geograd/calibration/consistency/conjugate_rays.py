@@ -47,7 +47,7 @@ class Mirror:
     method: str
     lines: int | None
 
-    def outlook(self, sample: Sample) -> float:
+    def outlook(self, sample: Sample, start: np.ndarray) -> float:
         return 0.0
 
     def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:

@@ -26,7 +26,7 @@ from geograd.numerics.expansion import Expansion
 from geograd.numerics.linear_algebra import inner
 from geograd.numerics.standard_errors import independent
 
-_BEST_ERROR = 0.01  # of a level's pixel, with a value for each view
+_BEST_ERRORS = (0.002, 0.01)  # of a level's pixel: with shared values, and with a value for each view
 GOOD_FIT = 0.04  # the relative residual, less noise; the level's own coarseness leaves up to half of this
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
 _TREND_TO_COME = 0.75  # of its last change between levels
@@ -45,11 +45,14 @@ class Joint:
         self._known = known
         self.fit: JointFit | None = None  # the last one
 
-    def outlook(self, sample: Sample) -> float:
+    def outlook(self, sample: Sample, start: np.ndarray) -> float:
         unknowns = sample.unknowns
         layout = JointModel(sample, self._degree, self._known).layout(unknowns.zeros())
-        values_per_view = min(unknowns.pose_span.start / len(unknowns.nominal), 1)
-        return _BEST_ERROR * layout.finest_factor * values_per_view * self._doubt(sample)
+        values_per_view = unknowns.pose_span.start / len(unknowns.nominal)
+        shared, per_view = _BEST_ERRORS
+        # What is guessed does not average out over the views.
+        guessed = per_view * np.sqrt(self._doubt(sample) ** 2 - 1)
+        return layout.finest_factor * np.hypot(np.interp(values_per_view, (0, 1), (shared, per_view)), guessed)
 
     def estimate(self, sample: Sample, start: np.ndarray) -> Estimate | None:
         model = JointModel(sample, self._degree, self._known)
