@@ -64,7 +64,7 @@ class Autofocus:
         jitter = trend_and_jitter(sample.unknowns, parameters, sample.usable)[1]
         reach = np.minimum(np.hypot(jitter, rms(jitter)) if jitter.any() else np.inf, _LOST * self.objective.binning)
         lost = reach * sample.unknowns.from_views(is_lost)
-        bias = independent(_outline_error(self.objective) * ~sample.unknowns.is_pose)
+        bias = independent(_outline_error(self.objective) * _for_even_motion(sample, parameters))
         deviations = np.vstack([deviations, lost, bias])
         is_sound = self.objective.is_in_focus
         found = Estimate(self.method, "sharpness", is_sound, sample, parameters, deviations, gradients)
@@ -91,6 +91,17 @@ class Autofocus:
 def _outline_error(objective: Objective) -> float:
     has_outline_alone = objective.model.sample.radiographs.has_air and not objective.is_in_focus
     return OUTLINE_BIAS * objective.binning * has_outline_alone / 2
+
+
+def _for_even_motion(sample: Sample, parameters: np.ndarray) -> np.ndarray:
+    """A unit of each unknown, but more of a shared one that moves the image less than the others do."""
+    unknowns = sample.unknowns
+    units = 1.0 * ~unknowns.is_pose
+    shared = np.flatnonzero(~unknowns.is_pose & ~unknowns.is_per_view)
+    motions = np.array([sample.motion(parameters).rms(1.0 * unknowns.mask(one)) + 1e-9 for one in shared[:, None]])
+    if shared.size:
+        units[shared] = np.minimum(rms(motions) / motions, unknowns.shared_width)
+    return units
 
 
 def _middle(objective: Objective) -> np.ndarray:
