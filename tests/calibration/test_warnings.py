@@ -96,7 +96,7 @@ CASES = {
     "not-in-focus": ("wide", {"cor": 21}, "Little comes into focus"),
     "poor-fit": ("known", {"options": {"volume": noise(np.ones((48, 48))) ** 8}}, "unexplained"),
     "axis-on-bound": ("known", {"cor": 23}, "on its bound"),
-    "imprecise": ("jitter", {"photons": 10}, "0.\\d pixel"),
+    "imprecise": ("jitter", {"photons": 10}, "only about (0.\\d|1) pixel"),
     "unfreed-parameter": ("grains", {"detector_shift": jitter(0.5, 0.5)} | ONLY_COR, "detector_shift"),
     "could-be-sharper": ("grains", {"detector_shift": jitter(0.15, 0.15)} | ONLY_COR, "detector_shift"),
     "undetermined": ("whole turn", {"detector_offset": [0, 0]}, "do not determine cor, detector_offset"),
