@@ -12,9 +12,11 @@ from pace import slow_except
 from small_scans import jitter, small_scan
 
 import geograd.calibration
-from geograd.calibration.assessment import diagnosis
+from geograd.calibration.assessment import diagnosis, input_errors
 from geograd.calibration.joint import solver
+from geograd.calibration.joint.prediction import Prediction
 from geograd.calibration.request import Request
+from geograd.numerics.effect import Effect
 from geograd.results.notices import HARMLESS
 from geograd.simulation import circular_scan, misaligned
 
@@ -120,6 +122,17 @@ def test_a_code_is_given_with_its_cause(case):
     assert re.search(words, found[code])
     assert result.reliable == (code in HARMLESS)
     assert code not in MISREADINGS or len(found) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("own", "rival", "is_named"), [(0.033, 0.025, False), (0.047, 0.014, True)])
+def test_a_reversed_feed_must_gain_more_than_the_grids_own_error(monkeypatch, own, rival, is_named):
+    for module, misfit in ((diagnosis, own), (input_errors, rival)):
+        monkeypatch.setattr(module, "predict", lambda *_, size=misfit: Prediction(np.full(16, size**2 / 16), 0))
+    monkeypatch.setattr(diagnosis, "reversals", lambda solution, rotation: input_errors.reversals(solution, False))
+    monkeypatch.setattr(diagnosis, "other_interpretations", lambda *_: ())
+    monkeypatch.setattr(input_errors, "on_one_scale", lambda _: [Effect(0, 0.03)] * 2)
+    assert ("reversed-feed" in [warning.code for warning in calibrate("helix").warnings]) == is_named
 
 
 @pytest.mark.parametrize("name", slow_except(SCANS, "slice", "half turn", "jitter"))

@@ -10,6 +10,7 @@ import numpy as np
 
 from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
+from geograd.calibration.joint.estimator import GOOD_FIT
 from geograd.calibration.joint.layout import OFF_CENTRE
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import Prediction, predict
@@ -45,15 +46,17 @@ def best_rival(solution: Solution, rivals: list[Interpretation], own: Prediction
         start = find_start(rival.sample, rival.sample.unknowns.zeros())[0] if rival.start is None else rival.start
         ours, theirs = on_one_scale([rating, Rating(AutofocusModel(rival.sample), start)])
         sharper = theirs - ours
-        better = Effect(0, np.inf)
+        better, margin = Effect(0, np.inf), _FAR_BETTER
         prediction = own and predict(JointModel(rival.sample, 1, None), start)
         if own and prediction and min(own.misfit, prediction.misfit) < _FAIR_PREDICTION:
             errors = np.resize(prediction.errors, len(own.errors))
             # Under another arc the volume gets more views or closer ones, and so less noise, be that arc right or not.
             allowance = own.noise / len(errors) * (rival.start is None)
             better = Effect.mean((own.errors - errors - allowance) / (own.errors + errors))
+            if rival.code == "reversed-feed":  # the object lies elsewhere in the grid, whose own error then differs
+                margin += (GOOD_FIT / 2) ** 2 / np.sum(own.errors + errors)
         _LOG.debug("%s: sharper by %s, predicts better by %s", rival.code, sharper, better)
-        if (sharper.exceeds() and better.size >= 0) or (better.exceeds(_FAR_BETTER) and sharper.z_score > -1):
+        if (sharper.exceeds() and better.size >= 0) or (better.exceeds(margin) and sharper.z_score > -1):
             found[rival] = sharper.z_score + 2 * SIGNIFICANT * better.size
     if not found:
         return None
