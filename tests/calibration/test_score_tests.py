@@ -1,5 +1,7 @@
 """Faults that are hard to see, pulls that are no faults, and how the estimators' findings are weighed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from grain_scans import grain_scan
@@ -76,10 +78,23 @@ def test_an_estimator_can_rule_out_what_one_other_sees_but_not_what_two_do():
     assert _credible_motion((finding(0.6, 6, 0.2), finding(0.5, 6, 0.2), nothing)) == pytest.approx(0.5)
 
 
+def suspects_named(*names):
+    scan = small_scan((40, 20, 28))
+    return suspects_of(Request.check(scan.stack, scan.nominal, scan.grid, None, free="cor", effort=1), False, names)
+
+
+def test_a_fault_is_as_large_as_either_test_of_its_parameter_shows():
+    _, values, jitters = suspects_named("angle")
+    faint = replace(finding(0.17, 8, 0), gain=1)
+    named = _simplest({values: {"volume": faint}, jitters: {"volume": replace(finding(0.45, 8, 0), gain=1)}})
+    assert (named.suspect, named.motion) == (values, pytest.approx(0.45))
+
+
 def test_a_small_fault_does_not_stand_for_a_large_one_by_the_word_of_an_estimator_that_sees_neither():
     drift, tumbling = (finding(0.13, 6, 0), finding(0.04, 4, 1.2)), (finding(0.73, 6, 0), finding(0.02, 1, 1.2))
-    named = _simplest({"angle": dict(enumerate(drift)), "object_rotation": dict(enumerate(tumbling))})
-    assert (named.suspect, named.is_harmful) == ("object_rotation", True)
+    angle, *_, rotation = suspects_named("angle", "object_rotation")
+    named = _simplest({angle: dict(enumerate(drift)), rotation: dict(enumerate(tumbling))})
+    assert (named.suspect.name, named.is_harmful) == ("object_rotation", True)
 
 
 @pytest.mark.slow

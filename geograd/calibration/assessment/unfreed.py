@@ -98,7 +98,9 @@ def _simplest(findings: dict[Suspect, _Findings]) -> Fault | None:
         for suspect, tests in found.items()
     }
     named = next(suspect for suspect in found if suspect is largest or gains[suspect] >= _AS_WELL * max(gains.values()))
-    return Fault(named, motions[named], any(test.motion > test.noise for test in found[named].values()))
+    # A parameter's values and its jitter are two tests of one fault, and either may show more of it.
+    motion = max(motions[suspect] for suspect in found if suspect.unknowns is named.unknowns)
+    return Fault(named, motion, any(test.motion > test.noise for test in found[named].values()))
 
 
 def _credible_motion(tests: Collection[ScoreTest]) -> float:
