@@ -75,7 +75,7 @@ class OnDemand:
 
     def _fit(self, backend: Backend) -> tuple[CoarseVolume, Residuals]:
         self._subset.pool.local.backend = backend
-        model = JointModel.of(self._subset)
+        model = JointModel(self._subset)
         fit = fit_volume_alone(model, self._parameters)
         history = np.array(self._history + fit.levels[-1].history)
         start = fit.problem.measurement.about(model.unknowns.tangents(self._parameters * model.unknowns.is_pose))

@@ -54,6 +54,12 @@ def _compare_flags(path: Path, document: dict[str, Any], scan: Scan, given: Over
         then[flag], now[flag] = flag in (reversals or ()), getattr(given, flag)
     for flag in ("axes", "shape", "data", "reverse", "reverse_feed"):
         if then.get(flag) != now.get(flag):
-            word = f"--{flag.replace('_', '-')}"
-            made = f"without {word}" if not then[flag] else f"with {word}" + f" {then[flag]}" * (then[flag] is not True)
+            made = _with_flag(flag, then[flag])
             warn(f"{path} was made {made}, unlike this run; check that {scan.name} is read in the same way")
+
+
+def _with_flag(name: str, value: object) -> str:
+    flag = f"--{name.replace('_', '-')}"
+    if not value:
+        return f"without {flag}"
+    return f"with {flag}" if value is True else f"with {flag} {value}"

@@ -11,7 +11,6 @@ from subsets import subset_of
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
-from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import predict
 from geograd.simulation import made_part
 from geograd.simulation.acquisition import in_realistic_beam
@@ -175,7 +174,7 @@ def test_no_held_out_view_has_a_negative_error_whatever_the_beams_hardening():
     scan = small_scan((90, 1, 48), cor=0)
     scan.stack = scan.stack - 0.1 * scan.stack**2 / scan.stack.max()
     subset = subset_of(scan)
-    assert predict(JointModel(subset, 1, None), subset.unknowns.zeros()).errors.min() > 0
+    assert predict(subset, subset.unknowns.zeros()).errors.min() > 0
 
 
 @pytest.mark.slow

@@ -66,10 +66,9 @@ class Autofocus(Estimator):
         """Once the shared parameters are right, no more comes into focus than shows at the start."""
         if subset.unknowns.per_view_sets():
             return 0.0
-        objective = objective_at(subset, start)
-        causes = _causes(objective)
+        outline = _outline(objective_at(subset, start))
         # A fine outline is still the cheapest confirmation, so it is always tried.
-        return systematic_error(self.error_model, causes).shared if causes.get("outline", 0) >= _COARSE_OUTLINE else 0.0
+        return systematic_error(self.error_model, {"outline": outline}).shared if outline >= _COARSE_OUTLINE else 0.0
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
         found = focus(subset, start, focus_among([previous]))
@@ -87,15 +86,17 @@ class Autofocus(Estimator):
 
 def _causes(objective: Objective) -> dict[str, float]:
     """Each is in the detector's pixels."""
-    causes = {"band": float(objective.binning), "edges": objective.bending}
-    has_air = objective.model.subset.radiographs.has_air
-    if has_air:  # views that graze a flat face are drawn together
+    causes = {"band": float(objective.binning), "edges": objective.bending, "outline": _outline(objective)}
+    if objective.model.subset.radiographs.has_air:  # views that graze a flat face are drawn together
         causes["faces"] = causes["grazing"] = objective.binning
     if not objective.is_in_focus:
         causes["blur"] = objective.binning
-    if has_air and not objective.is_in_focus:  # an outline can be folded into brighter cusps
-        causes["outline"] = objective.binning
     return causes
+
+
+def _outline(objective: Objective) -> int:
+    """The band's pixel if it shows an outline and no detail, or else zero. An outline can be folded into cusps."""
+    return objective.binning if objective.model.subset.radiographs.has_air and not objective.is_in_focus else 0
 
 
 def _noise(found: Focus) -> np.ndarray:

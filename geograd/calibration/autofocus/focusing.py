@@ -58,11 +58,16 @@ def objective_at(subset: Subset, parameters: np.ndarray, earlier: Focus | None =
     last = None if earlier is None else earlier.objective
     if last is None or not last.is_near(parameters):
         return _most_precise(_coarse_objectives(model, parameters)[::-1])
-    if last.model.subset.key != subset.key:
-        return Objective.near(model, max(last.binning, model.coarse_binnings[-1]), parameters)
-    if last.distance(parameters) < _SAME_GEOMETRY:
-        return last
-    return replace(last, parameters=in_pose_of(subset.unknowns, parameters, last.parameters))
+    has_same_views = last.model.subset.key == subset.key
+    cache = subset.own.cache  # each check of an answer asks for the same objective
+    known = cache.get(last, last if has_same_views else None)
+    if known is not None and known.distance(parameters) < _SAME_GEOMETRY:
+        return known
+    if has_same_views:
+        cache[last] = replace(last, parameters=in_pose_of(subset.unknowns, parameters, last.parameters))
+    else:
+        cache[last] = Objective.near(model, max(last.binning, model.coarse_binnings[-1]), parameters)
+    return cache[last]
 
 
 def _coarse_objectives(model: AutofocusModel, parameters: np.ndarray) -> list[Objective]:

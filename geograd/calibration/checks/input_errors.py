@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from geograd.calibration.autofocus.objective import SHARP, Objective
 from geograd.calibration.checks.misreadings import best_rival, divergence, other_interpretations, reversals
-from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import GOOD_FIT, Prediction, predict
 from geograd.calibration.solution import Solution
 from geograd.calibration.subset import SubsetReader
@@ -28,7 +27,7 @@ def find_input_error(solution: Solution, reader: SubsetReader, objective: Object
         rivals += other_interpretations(solution, reader)
     elif not rivals:
         return None
-    prediction = predict(JointModel(solution.subset, 1, None), consensus.answer.parameters)
+    prediction = predict(solution.subset, consensus.answer.parameters)
     error = best_rival(solution, rivals, prediction)
     if error is not None or is_plausible or objective.contrast.exceeds(SHARP):
         return error

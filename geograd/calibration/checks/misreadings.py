@@ -12,7 +12,6 @@ from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
 from geograd.calibration.joint.layout import OFF_CENTRE
-from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.prediction import GOOD_FIT, Prediction, predict
 from geograd.calibration.solution import Solution
 from geograd.calibration.start import find_start
@@ -49,7 +48,7 @@ def best_rival(solution: Solution, rivals: list[Interpretation], own: Prediction
         ours, theirs = on_one_scale([rating, Rating(AutofocusModel(rival.subset), start)])
         sharper = theirs - ours
         better, margin = Effect(0, np.inf), _FAR_BETTER
-        prediction = own and predict(JointModel(rival.subset, 1, None), start)
+        prediction = own and predict(rival.subset, start)
         if own and prediction and min(own.misfit, prediction.misfit) < _FAIR_PREDICTION:
             errors = np.resize(prediction.errors, len(own.errors))
             # Under another arc the volume gets more views or closer ones, and so less noise, be that arc right or not.

@@ -79,24 +79,22 @@ class ExpandedScore:
         shares, gain, leverage = self._step(suspect)
         if suspect.pattern is Pattern.SHARED:  # no data fix what only deforms the object
             shares = shares * self._motion.blurring(shares.sum(axis=0))
+        trials, gradients = self._trial_faults(suspect)
+        found = self._wide_steps(suspect)(gradients)[:, : self._widest.size]
+        # The share of a trial fault that a step finds. The prior holds back what the data cannot detect.
+        response = self._motion.rms(found) / max(self._motion.rms(trials), 1e-30)
         is_jitter = suspect.pattern is Pattern.JITTER
         return ScoreTest(
             suspect,
             self._estimator,
             self._score.causes,
             self._score.assumption_holds,
-            self._jitter(suspect) if is_jitter else Effect.shared_square(self._motion.products(shares)),
+            self._jitter(suspect, gradients) if is_jitter else Effect.shared_square(self._motion.products(shares)),
             self._motion.rms(shares - shares.mean(axis=0)),
             gain,
             leverage,
-            self._response(suspect),
+            response,
         )
-
-    def _response(self, suspect: Suspect) -> float:
-        """The share of a trial fault that a step would find. The prior holds back what the data cannot detect."""
-        trials, gradients = self._trial_faults(suspect)
-        steps = self._wide_steps(suspect)(gradients)
-        return self._motion.rms(steps[:, : self._widest.size]) / max(self._motion.rms(trials), 1e-30)
 
     def _trial_faults(self, suspect: Suspect) -> tuple[np.ndarray, np.ndarray]:
         """A few random ones, as rows, and the gradients that they would cause."""
@@ -132,14 +130,13 @@ class ExpandedScore:
         """The part of those steps that the free unknowns would not take by themselves."""
         return steps(gradients) - self._own_steps(gradients)
 
-    def _jitter(self, suspect: Suspect) -> Effect:
+    def _jitter(self, suspect: Suspect, of_trials: np.ndarray) -> Effect:
         """A variance component (Rao, 1971), from how far each view's step strays from its neighbours'.
 
         A bias changes slowly with the angle, and so drops out. A narrow prior lets the views and components that the
         data hold best count most, and a jitter of known size shows by how much all this shrinks the steps.
         """
         size = self._widest.size
-        of_trials = self._trial_faults(suspect)[1]
         held_steps = self._solver(suspect, _JITTER_WIDTH)
         shrunk, shares = (
             second_differences(self._widest, self._further(held_steps, gradients)[:, :size], self._views)

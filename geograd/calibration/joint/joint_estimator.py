@@ -52,11 +52,11 @@ class Joint(Estimator):
 
     def starts(self, subset: Subset, candidates: Candidates) -> Iterator[Start]:
         if subset.known is not None:
-            yield Start(_match_known_volume(JointModel.of(subset)), is_proven=True)
+            yield Start(_match_known_volume(JointModel(subset)), is_proven=True)
 
     def expected_error(self, subset: Subset, start: np.ndarray) -> float:
         unknowns = subset.unknowns
-        layout = JointModel.of(subset).layout(unknowns.zeros())
+        layout = JointModel(subset).layout(unknowns.zeros())
         values_per_view = unknowns.pose_span.start / len(unknowns.nominal)
         shared, per_view = _BEST_ERRORS
         # What is guessed does not average out over the views.
@@ -65,7 +65,7 @@ class Joint(Estimator):
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
         earlier = previous.state if previous is not None and isinstance(previous.state, JointFit) else None
-        if (fit := fit_jointly(JointModel.of(subset), start, earlier)) is None:
+        if (fit := fit_jointly(JointModel(subset), start, earlier)) is None:
             return None
         change = fit.parameters - fit.levels[-2].parameters
         noise = _noise(fit, change)
@@ -82,12 +82,15 @@ class Joint(Estimator):
 
     def scores(self, subset: Subset, answer: Estimate, previous: Fit | None) -> Iterator[LazyScore]:
         """With a fresh volume, since a fit's own has taken up the fault; then a finer one, if the object is whole."""
-        coarse, fine = (partial(_score, replace(subset, size=size), answer.parameters) for size in _SCORE_SIZES)
+        guessed = _guessed_at(subset, answer.parameters)
+        coarse, fine = (
+            partial(_score, replace(subset, size=size), answer.parameters, guessed) for size in _SCORE_SIZES
+        )
         # Beside per-view unknowns a volume is costly, so it must be fine enough to see the motion that is in question.
         is_costly = bool(subset.unknowns.per_view_sets())
         least = max(self.expected_error(replace(subset, size=1), answer.parameters) if is_costly else 0, NEGLIGIBLE)
         yield LazyScore(coarse, least)
-        if not _guessed_at(subset, answer.parameters):
+        if not guessed:
             yield LazyScore(fine, max(least, WORTH_NAMING))
 
 
@@ -122,10 +125,9 @@ def _diagnostics(fit: JointFit) -> Diagnostics:
     )
 
 
-def _score(subset: Subset, parameters: np.ndarray) -> Score:
+def _score(subset: Subset, parameters: np.ndarray, guessed: float) -> Score:
     """It takes only a fit of the volume. On few views, that would take up their jitter."""
-    fit = fit_volume_alone(JointModel.of(subset), parameters, many_views=True)
-    guessed = _guessed_at(subset, parameters)
+    fit = fit_volume_alone(JointModel(subset), parameters, many_views=True)
     # A volume that is partly guessed can follow any gradient, however faint.
     follow = None if guessed else partial(_follow, fit)
     views = fit.problem.measurement.sampling.chosen
@@ -144,7 +146,7 @@ def _guessed(subset: Subset) -> float:
 
 def _guessed_at(subset: Subset, parameters: np.ndarray) -> float:
     """An offset detector sees all of an object in a whole turn, if not in each view."""
-    return _guessed(subset) if JointModel.of(subset).layout(parameters).is_truncated else 0.0
+    return _guessed(subset) if JointModel(subset).layout(parameters).is_truncated else 0.0
 
 
 def _expand(fit: JointFit, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:

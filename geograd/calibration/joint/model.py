@@ -27,12 +27,10 @@ _EXTENSIONS = 3  # the outer slices overshoot until their neighbours are filled
 @dataclass(frozen=True, eq=False)
 class JointModel:
     subset: Subset
-    degree: int
-    known: KnownVolume | None
 
-    @classmethod
-    def of(cls, subset: Subset) -> JointModel:
-        return cls(subset, subset.degree, subset.known)
+    @property
+    def known(self) -> KnownVolume | None:
+        return self.subset.known
 
     @property
     def unknowns(self) -> Unknowns:
@@ -50,7 +48,7 @@ class JointModel:
         previous: JointProblem[Level] | None = None,
     ) -> JointProblem[Level]:
         """A level about the layout's geometry, with an empty volume, the `previous` one or the known one."""
-        degree = self.degree
+        degree = self.subset.degree
         backend = self.subset.pool.local.backend
         sampling, grid = layout.level(factor, chosen)
         level = Level(

@@ -11,7 +11,7 @@ from geograd.calibration.joint.layout import LEAST_WIDTH
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import REFIT_ITERATIONS
-from geograd.calibration.subset import evenly
+from geograd.calibration.subset import Subset, evenly
 from geograd.numerics.effect import REGIONS
 from geograd.numerics.linear_algebra import inner
 from geograd.preprocessing.normalization import NOISE_VIEWS, pixel_noise
@@ -36,8 +36,9 @@ class Prediction:
         return self.noise > 0.5 or self.misfit**2 > max(limit**2, self.noise)
 
 
-def predict(model: JointModel, parameters: np.ndarray) -> Prediction | None:
+def predict(subset: Subset, parameters: np.ndarray) -> Prediction | None:
     """None with too few views."""
+    model = JointModel(replace(subset, degree=1, known=None))  # linear splines are cheap, and good enough here
     layout = model.layout(parameters)
     factor = max(layout.width / LEAST_WIDTH, 1)
     layout = layout.with_support(factor)
