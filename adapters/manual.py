@@ -113,11 +113,16 @@ _PARTS = {
         basis : {"voxel", "linear", "quadratic"}, optional
             The B-splines that model the object: by default "quadratic", the most accurate. If you give it,
             `volume` holds its coefficients; otherwise voxel values.
+        method : {"auto", "joint"}, optional
+            "joint" goes on from the usual answer, and fits the volume and the geometry together at the resolution of
+            the volume's voxels, as Haouchat et al. do. The result's `volume` is then that fit. It takes far longer,
+            unless the volume has few slices or large voxels. It cannot go with a known `volume`.
         effort : float, optional
             Trades time for accuracy. The work stops at a standard error of about 0.02 pixel, or where that no
             longer falls. An effort of 4 halves the target. The most work that a scan may get is proportional to it.
+            From 8 on, a scan that misses its target also gets the joint fit at full resolution, on a slab.
         progress : bool, optional
-            Whether to show a bar on standard error.
+            Whether to show a bar on standard error, and to say there how long a joint fit will take.
         device : {"auto", "cpu", "cuda"}, optional
             Where the work is done. "auto" takes the GPU of CuPy projections, else a GPU that works, else the CPU.
         comm : mpi4py.MPI.Comm, optional
@@ -140,6 +145,7 @@ _PARTS = {
             They are worked out on first use.
         loss_history : ndarray, shape (iterations,)
             That misfit as the fit went on. It steps up where the fit turns to finer detail.
+            With method="joint", it is that fit's own.
         warnings : tuple of str
             What is amiss, if anything. Each also has a stable `code`, such as "undetermined" or "wrong-arc".
         reliable : bool
@@ -171,6 +177,7 @@ _PARTS = {
         volume : array of float32
             The object, in attenuation per unit length, reconstructed on first use. That reads the views which
             the calibration did not need. For a scan so large that it is binned on reading, `fdk` is sharper.
+            With method="joint", it is the fitted volume's values at the voxels' centres.
         summary(), figure(), save(path)
             The text that `print` shows, a Matplotlib report, and a JSON file for `load`.
         apply(...)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Self
 
@@ -38,3 +39,15 @@ class Progress:
 def within(report: Callable[[float], None], start: float, end: float) -> Callable[[float], None]:
     """For a step that spans this part of the work that `report` follows."""
     return lambda done: report(start + done * (end - start))
+
+
+def say(text: str) -> None:
+    """On standard error, above any bar."""
+    tqdm.write(text, sys.stderr)
+
+
+def in_words(seconds: float) -> str:
+    """In the largest unit of which there are at least two."""
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{seconds / length:.0f} {name}"

@@ -139,6 +139,21 @@ def test_the_command_line(alone, tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_two_ranks_fit_the_volume_that_one_does(tmp_path, monkeypatch):
+    """Three batches, each of which has views that either rank has read."""
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", small_scan((97, 12, 24), detector_shift=jitter(1, 1), detector_roll=0.02).stack)
+    line = ["calibrate", "scan.npy", *FLAGS, "--effort", "0.1", "--method", "joint", "--out"]
+    done = mpiexec(tmp_path, "-m", "geograd", *line, "two")
+    assert done.returncode == 0, done.stderr
+    assert main([*line, "one"]) == 0
+    one, two = (astra.load(f"{name}/calibration.json").estimates["full joint fit"] for name in ("one", "two"))
+    assert two.values["detector_shift"] == pytest.approx(one.values["detector_shift"], abs=0.01)
+    one, two = (np.load(f"{name}/volume.npy") for name in ("one", "two"))
+    assert np.linalg.norm(two - one) < 0.005 * np.linalg.norm(one)
+
+
 RECONSTRUCT = """
 import signal
 from pathlib import Path

@@ -126,6 +126,7 @@ def calibrate(
     smooth: Smooth = None,
     volume: ArrayLike | None = None,
     basis: str | None = None,
+    method: str = "auto",
     effort: float = 1.0,
     progress: bool = True,
     device: str = "auto",
@@ -140,8 +141,8 @@ def calibrate(
     projections : array_like, shape (rows, views, columns), or (views, columns) in 2D
         Line integrals: after the flat field and -log. NumPy or CuPy; a memory map is read in batches.
     $astra_geometries
-        They are the starting geometry. `vol_geom` only says where the result's volume and a known
-        one lie, so it may be a single slice.
+        They are the starting geometry. `vol_geom` says where the result's volume and a known one lie, and may be a
+        single slice. It changes the work only with method="joint".
     $calibrate_options
 
     Returns
@@ -203,6 +204,7 @@ def calibrate(
             volume=None if volume is None else setup.volume_in(volume),
             basis=basis,
             effort=effort,
+            method=method,
         )
 
     record = calibrate_scan(prepare, progress=progress, device=device, comm=comm)

@@ -128,6 +128,7 @@ def calibrate(
     smooth: Smooth = None,
     volume: ArrayLike | None = None,
     basis: str | None = None,
+    method: str = "auto",
     effort: float = 1.0,
     progress: bool = True,
     device: str = "auto",
@@ -202,6 +203,7 @@ def calibrate(
             volume=None if volume is None else fields.volume(volume),
             basis=basis,
             effort=effort,
+            method=method,
         )
         _refuse_the_inexpressible(request, fields, geo)
         return request

@@ -47,6 +47,10 @@ class Estimate:
         return trend_and_jitter(self.subset.unknowns, steps, self.subset.usable)
 
 
+def target_error(effort: float) -> float:
+    return TARGET / math.sqrt(max(effort, 1))
+
+
 def is_within_errors(distance: float, *errors: float) -> bool:
     """Whether chance explains the distance between two estimates, or it is too small to matter."""
     return distance < max(SIGNIFICANT * math.hypot(*errors), NEGLIGIBLE)

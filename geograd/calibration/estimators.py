@@ -5,6 +5,7 @@ from __future__ import annotations
 from geograd.calibration.autofocus.autofocus_estimator import Autofocus
 from geograd.calibration.consistency.centroids import Centroids
 from geograd.calibration.consistency.conjugate_rays import ConjugateRays, Symmetry
+from geograd.calibration.joint.full.full_estimator import FullJoint
 from geograd.calibration.joint.joint_estimator import Joint
 from geograd.calibration.protocol import Estimator
 from geograd.calibration.subset import Subset
@@ -18,6 +19,7 @@ ESTIMATORS: list[Estimator] = [
     PatchTracking(),
     Autofocus(),
     Joint(),
+    FullJoint(),
 ]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from geograd.calibration.consensus import Consensus, combine
-from geograd.calibration.estimate import NEGLIGIBLE, TARGET, TOLERANCE
+from geograd.calibration.estimate import NEGLIGIBLE, TOLERANCE, target_error
 from geograd.calibration.estimators import estimators_for
 from geograd.calibration.protocol import Estimator, Fit
 from geograd.calibration.request import Request
@@ -30,7 +30,7 @@ def solve(
     """`given` is a geometry to go on from, if not the user's. `report` gets the share done."""
     unknowns = request.unknowns()
     start = unknowns.zeros() if given is None else given
-    target = TARGET / math.sqrt(max(request.effort, 1))
+    target = target_error(request.effort)
     sizes = _sizes(request.effort, is_per_view=bool(unknowns.per_view_sets()))
     consensus: Consensus | None = None
     stop = None
@@ -50,7 +50,7 @@ def solve(
                 start = consensus.answer.parameters
                 if consensus.confirmed_by and consensus.answer.error < target:
                     break
-        assert consensus is not None, "the last estimator applies to every scan"
+        assert consensus is not None, "the joint fit applies to every scan"
         stop = _reason_to_stop(consensus, earlier, subset, target, request.effort)
         if stop is not None:
             break

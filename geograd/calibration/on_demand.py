@@ -34,7 +34,13 @@ class OnDemand:
         self._unknowns = solution.unknowns
         self._parameters = solution.outcome.parameters
         self._subset = subset = replace(solution.subset, size=max(request.effort, 1)).on_one_rank()
-        self._history = list(solution.consensus.best.diagnostics.losses)
+        fitted = solution.refined if request.method == "joint" else None
+        self._history = list((fitted or solution.consensus.best).diagnostics.losses)
+        self._is_history_whole = fitted is not None
+        if request.known is not None:
+            given = to_values(request.known.coefficients, BASES[request.known.degree])
+        else:
+            given = fitted and fitted.estimator.volume(fitted, self._parameters, request.grid)
         # Other ranks' views can be read only while those ranks still serve.
         is_shared_out = solution.subset.pool.ranks.size > 1
         self._reader = reader if is_shared_out else reader.on(subset.pool)
@@ -46,7 +52,7 @@ class OnDemand:
             Deferred(self._all_views),
             Deferred(lambda: self._fitted[0]),
             Placement.of(backend.asarray(np.zeros(1))),
-            None if request.known is None else to_values(request.known.coefficients, BASES[request.known.degree]),
+            given,
             request.stack if subset.radiographs.images.binning > 1 and has_all else None,
         )
         if is_shared_out:
@@ -77,10 +83,11 @@ class OnDemand:
         self._subset.pool.local.backend = backend
         model = JointModel(self._subset)
         fit = fit_volume_alone(model, self._parameters)
-        history = np.array(self._history + fit.levels[-1].history)
+        losses = fit.levels[-1].history
+        history = np.array(self._history if self._is_history_whole else self._history + losses)
         start = fit.problem.measurement.about(model.unknowns.tangents(self._parameters * model.unknowns.is_pose))
         before = start.relative(fit.problem.on(start).fit_volume(model.unknowns.zeros(), REFIT_ITERATIONS))
-        return self._coarse_volume(fit.problem), Residuals(before, float(history[-1]), history)
+        return self._coarse_volume(fit.problem), Residuals(before, float(losses[-1]), history)
 
     def _coarse_volume(self, problem: JointProblem[Level]) -> CoarseVolume:
         request = self._request

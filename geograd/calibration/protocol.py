@@ -12,8 +12,10 @@ import numpy as np
 
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.request import Request
 from geograd.calibration.subset import Subset
 from geograd.calibration.systematic import ErrorModel, Systematic, as_covariance_root, systematic_error
+from geograd.geometry import Grid
 from geograd.geometry.misalignments import KINDS
 from geograd.numerics.effect import Effect
 from geograd.numerics.expansion import Expansion
@@ -28,6 +30,11 @@ class Estimator:
     takes_known_volume = False
     reads_full_resolution = False  # of a scan that is so large that its subsets are binned
     checks_angles = False  # whether its assumption fails under a wrong arc, even for a smooth object
+
+    @property
+    def method(self) -> str:
+        """What a result calls it."""
+        return self.name
 
     def starts(self, subset: Subset, candidates: Candidates) -> Iterable[Start]:
         """Geometries from a global method. Each is added to the `candidates` before the next is asked for."""
@@ -48,6 +55,14 @@ class Estimator:
     def scores(self, subset: Subset, answer: Estimate, previous: Fit | None) -> Iterable[LazyScore]:
         """Its objective near the answer, for tests of the parameters that were not free. The cheapest is first."""
         return ()
+
+    def refine(self, subset: Subset, answer: Estimate, request: Request, progress: bool) -> Fit | None:
+        """For a method that is too costly for the loop: one fit on all the views, which goes on from the `answer`."""
+        return None
+
+    def volume(self, fit: Fit, parameters: np.ndarray, grid: Grid) -> np.ndarray | None:
+        """The object that a refined fit has found, for this final geometry and in the user's unit."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

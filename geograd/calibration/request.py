@@ -21,6 +21,7 @@ from geograd.results.remedies import IN_PYTHON
 Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
 Smooth: TypeAlias = float | Mapping[str, float] | None
 
+METHODS = ("auto", "joint")
 _FEWEST_VIEWS = 3  # any two views are consistent with some object
 _FEWEST_PIXELS = 8  # across the detector, which the coarsest level needs
 
@@ -46,6 +47,7 @@ class Request:
     effort: float
     remedies: Mapping[str, str]  # what to do about each input error, in the terms of the user's interface
     is_automatic: bool  # whether `names` are only the first to be freed
+    method: str = "auto"
 
     @classmethod
     def check(
@@ -61,9 +63,14 @@ class Request:
         volume: Array | None = None,
         basis: str | None = None,
         effort: float,
+        method: str = "auto",
         remedies: Mapping[str, str] = IN_PYTHON,
     ) -> Request:
         """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"method must be 'auto' or 'joint', not {method!r}")
+        if method == "joint" and volume is not None:
+            raise ValueError('method="joint" fits the volume, so it cannot go with a known `volume`')
         entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
         is_automatic = any(isinstance(entry, str) and entry == "auto" for entry in entries)
         if is_automatic and (len(entries) > 1 or volume is not None or smooth is not None):
@@ -94,7 +101,14 @@ class Request:
             known = KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
         smoothing = _check_smooth(smooth, names)
         effort = positive_number("effort", effort)
-        return cls(stack, weights, views, grid, names, custom, smoothing, known, degree, effort, remedies, is_automatic)
+        return cls(
+            stack, weights, views, grid, names, custom, smoothing, known, degree, effort, remedies, is_automatic, method
+        )
+
+    @property
+    def most_tangents(self) -> int:
+        """The ways in which a view can move: the pose, three components of each parameter, and its 12 numbers."""
+        return 7 + 3 * len(self.names) + (0 if self.custom is None else 12)
 
     def freeing(self, name: str, smooth: float | None = None) -> Request:
         lengths = {other: length for other, length in self.smooth.items() if other != name}

@@ -26,6 +26,7 @@ class OwnViews:
     reader: ViewReader  # for finer detail than that
     faults: PixelFaults
     cache: dict[Any, Any] = field(default_factory=dict)  # only of what can be made again
+    batches: dict[int, Any] = field(default_factory=dict)  # of views from any rank, while an estimator needs them
 
 
 @dataclass(eq=False)

@@ -14,9 +14,11 @@ from geograd.backends import Backend, CpuBackend, require_memory, warn_of_fallba
 from geograd.calibration.assessment.summary import assess
 from geograd.calibration.automatic import free_more
 from geograd.calibration.checks.gathering import gather_evidence
+from geograd.calibration.joint.full.room import least_stages, require_room
 from geograd.calibration.joint.layout import solver_bytes
 from geograd.calibration.loop import solve
 from geograd.calibration.on_demand import OnDemand
+from geograd.calibration.refinement import refine
 from geograd.calibration.request import Request
 from geograd.calibration.resources import Resources
 from geograd.calibration.subset import SubsetReader, choose_views, kept_binning, subset_sizes
@@ -47,13 +49,14 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
         Progress("Calibrating", progress and ranks.rank == 0) as bar,
     ):
         ranks.run(lambda: stack.enter_context(backend.activate()))
-        ranks.run(lambda: _require_room(request, backend))
+        ranks.run(lambda: _require_room(request, backend, ranks.size))
 
         def calibrate(pool: Pool[Resources]) -> ScanRecord:
             reader = SubsetReader(pool, request)
             solution = solve(request, reader, None, bar.part(0, 0.3 if request.is_automatic else 0.9))
             if request.is_automatic:
                 solution = free_more(solution, reader, bar.part(0.3, 0.9))
+            solution = refine(solution, reader, progress)
             evidence = gather_evidence(solution, reader)
             on_demand = OnDemand(solution, reader)
             return assess(solution, evidence, on_demand.residuals, on_demand.imaging)
@@ -67,16 +70,16 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
     return record or without_images
 
 
-def _require_room(request: Request, backend: Backend) -> None:
+def _require_room(request: Request, backend: Backend, ranks: int) -> None:
     """For the largest subset that the effort allows, before any is read."""
     unknowns = request.unknowns()
     size = subset_sizes(request.effort)[-1]
     rows, cols = kept_binning(request.views.shape, request.effort)
     shape = len(choose_views(unknowns, size)), request.views.rows // rows, request.views.cols // cols
-    # At most: the pose, three components of each parameter, and a view's 12 numbers.
-    tangents = 7 + 3 * len(request.names) + (0 if request.custom is None else 12)
-    solver = solver_bytes(shape, bool(unknowns.per_view_sets()), unknowns.planar, size, tangents)
+    solver = solver_bytes(shape, bool(unknowns.per_view_sets()), unknowns.planar, size, request.most_tangents)
     purpose = f"calibrating at effort={request.effort:g}"
     require_memory(backend, solver, purpose)
     # Values and weights, with the bands of detail and the copies that they are made from.
     require_memory(CpuBackend(), 20 * math.prod(shape) + (solver if backend.name == "cpu" else 0), purpose)
+    if request.method == "joint":
+        require_room(least_stages(request), request, backend, ranks)

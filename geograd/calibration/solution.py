@@ -7,6 +7,7 @@ from functools import cached_property
 
 from geograd.calibration.consensus import Consensus
 from geograd.calibration.parameters.unknowns import Unknowns
+from geograd.calibration.protocol import Fit
 from geograd.calibration.request import Request
 from geograd.calibration.subset import Subset
 from geograd.calibration.unchanged import Outcome, supported_changes
@@ -20,6 +21,7 @@ class Solution:
     subset: Subset  # the last one
     consensus: Consensus
     stop: Stop
+    refined: Fit | None = None  # the fit that went on from the loop's answer
 
     @cached_property
     def outcome(self) -> Outcome:

@@ -59,6 +59,11 @@ class Subset:
         """Whether the views show the object from side to side."""
         return self.radiographs.is_whole_across(self.unknowns.orbit)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether the object runs off the detector along the axis."""
+        return bool(self.radiographs.truncated[int(self.unknowns.orbit.across_rows)].any())
+
     def motion(self, parameters: np.ndarray) -> Motion:
         """Of the views that can be used."""
         return Motion.at(self._usable, parameters)
@@ -89,6 +94,12 @@ class SubsetReader:
         if self._last is None or len(self._last.chosen) < len(chosen):
             self._last = self._read(unknowns, chosen)
         return replace(self._last, unknowns=unknowns.of_views(self._last.chosen), size=size)
+
+    def take_all(self, unknowns: Unknowns) -> Subset:
+        """Later calls of `take` still get the smaller one."""
+        if self._last is not None and len(self._last.chosen) == len(unknowns.nominal):
+            return replace(self._last, unknowns=unknowns)
+        return self._read(unknowns, np.arange(len(unknowns.nominal)))
 
     def read_all(self, unknowns: Unknowns) -> Subset:
         """For this rank alone."""

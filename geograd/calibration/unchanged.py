@@ -33,11 +33,11 @@ class Outcome:
 def supported_changes(subset: Subset, consensus: Consensus) -> Outcome:
     unknowns = subset.unknowns
     parameters, errors = values_and_errors(unknowns, consensus.answer)
-    unseen = _undetected(consensus.fits, lambda each: each.unseen)
+    unseen = undetected(consensus.fits, lambda each: each.unseen)
     root = consensus.answer.covariance_root
     outcome = undo_unsupported(unknowns, parameters, errors, root, unseen if subset.known is None else ())
     # Noise in a volume poses as detail, which holds each view at its start. So a faint one counts only if it moved.
-    unseen += [label for label in _undetected(consensus.fits, lambda each: each.faint) if label in outcome.unchanged]
+    unseen += [label for label in undetected(consensus.fits, lambda each: each.faint) if label in outcome.unchanged]
     errors = np.sqrt(outcome.errors**2 + unseen_variance(unknowns, parameters))
     return replace(outcome, errors=errors, unseen=tuple(unseen))
 
@@ -48,7 +48,7 @@ def values_and_errors(unknowns: Unknowns, estimate: Estimate) -> tuple[np.ndarra
     return least_motion(unknowns, estimate.parameters, unknowns.prior_width()), np.hypot(errors, LEAST_ERROR)
 
 
-def _undetected(fits: Collection[Fit], labels_of: Callable[[Diagnostics], tuple[str, ...]]) -> list[str]:
+def undetected(fits: Collection[Fit], labels_of: Callable[[Diagnostics], tuple[str, ...]]) -> list[str]:
     """The components that one fit lists, unless another whose assumption holds does not."""
     listed = [label for fit in fits for label in labels_of(fit.diagnostics)]
     holding = [fit for fit in fits if fit.assumption_holds]

@@ -13,17 +13,20 @@ import numpy as np
 
 from geograd.adapters.astra.conventions import vector_reader, write_views
 from geograd.atomic import replacing
-from geograd.calibration import Request, calibrate_scan
+from geograd.calibration import METHODS, Request, calibrate_scan
 from geograd.cli import flags, launcher
 from geograd.cli.earlier import start_from
 from geograd.cli.guard import claim
+from geograd.cli.parts import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry
+from geograd.files.outputs.volumes import require_place, writer_for
 from geograd.files.stored import warn
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS
 from geograd.interrupts import held
+from geograd.projector.splines import BASES
 from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
 from geograd.results.remedies import ON_THE_COMMAND_LINE
@@ -34,6 +37,7 @@ from geograd.results.storage import record_text
 _UNRELIABLE = 3  # an error is 1, and a wrong flag 2
 _NOTHING = "none"  # for --free
 _FILES = ("calibration.json", "vectors.txt", "report.png")
+_VOLUME = "volume.npy"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--strict", action="store_true", help=f"exit with status {_UNRELIABLE} if the result is not reliable"
     )
+    text = f"joint goes on to fit the volume and the geometry together, and writes {_VOLUME}; default: auto"
+    parser.add_argument("--method", choices=METHODS, default="auto", help=text)
     flags.add_running(parser)
+    group = parser.add_argument_group("--method joint")
+    group.add_argument("--slices", metavar="START:STOP", help="fit only these, which is quicker; default: all")
+    group.add_argument("--bin", type=int, metavar="N", help="make the voxels N times as large, which is quicker")
+    group.add_argument("--basis", choices=BASES, help="of the volume; default: quadratic")
     flags.add_geometry(parser)
 
 
@@ -67,21 +77,28 @@ def run(options: argparse.Namespace) -> int:
     ranks = Ranks(comm)
     if options.free == _NOTHING and options.earlier is None:
         raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
+    _check_method(options)
     paths = [options.out / name for name in _FILES]
+    volume_path = options.out / _VOLUME if options.method == "joint" else None
     scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
     given = ranks.run(lambda: flags.overrides(options))
 
     def announce(nominal: Nominal, free: str) -> None:
         if ranks.rank == 0:
             claim(paths, options.overwrite)
+            if volume_path is not None:
+                claim(
+                    [volume_path], options.overwrite, lambda: require_place(volume_path, _grid(options, nominal).shape)
+                )
             _describe(scan, nominal, options.earlier, free + f", on {ranks.size} ranks" * (ranks.size > 1))
 
-    def calibrate(given: Overrides) -> ScanRecord:
+    def calibrate(given: Overrides) -> tuple[ScanRecord, Grid]:
+        """With the scan's whole grid, of which the record's own may be a part."""
         nominal = ranks.run(lambda: nominal_geometry(scan, given))
         start = ranks.run(lambda: start_from(options.earlier, scan, nominal, given) if options.earlier else None)
 
         def prepare() -> Request:
-            request = _request(options, scan, nominal.views if start is None else start.views, nominal.grid)
+            request = _request(options, scan, nominal.views if start is None else start.views, _grid(options, nominal))
             announce(nominal, "auto" if request.is_automatic else ", ".join(request.names))
             return request
 
@@ -91,9 +108,9 @@ def run(options: argparse.Namespace) -> int:
         else:
             record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
             record = record if start is None else on_top_of(start, record)
-        return replace(record, name=_legible(Path(scan.name).resolve().name), metres=nominal.metres)
+        return replace(record, name=_legible(Path(scan.name).resolve().name), metres=nominal.metres), nominal.grid
 
-    record = calibrate(given)
+    record, whole = calibrate(given)
     # Headers do not say for certain which way the scanner turns, or a helix climbs.
     instrument = scan.stored.instrument
     codes = [] if given.whole or options.free == _NOTHING else [warning.code for warning in record.warnings]
@@ -104,9 +121,29 @@ def run(options: argparse.Namespace) -> int:
             verb, flag = ("turns", "--reverse") if turns_back else ("climbs", "--reverse-feed")
             warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
         given = replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True)
-        record = calibrate(given)
-    ranks.run(lambda: None if ranks.rank else _save_and_print(record, scan, given, paths, options.overwrite))
+        record, whole = calibrate(given)
+    ranks.run(
+        lambda: (
+            None if ranks.rank else _save_and_print(replace(record, grid=whole), scan, given, paths, options.overwrite)
+        )
+    )
+    if volume_path is not None:
+        ranks.run(lambda: None if ranks.rank else _save_volume(record, volume_path, options.overwrite))
     return _UNRELIABLE if options.strict and not record.reliable else 0
+
+
+def _check_method(options: argparse.Namespace) -> None:
+    if options.method == "joint" and options.free == _NOTHING:
+        raise ValueError("--method joint needs a free parameter; for a volume alone, use geograd reconstruct")
+    for name in ("slices", "bin", "basis"):
+        if options.method != "joint" and getattr(options, name) is not None:
+            raise ValueError(f"--{name} is for --method joint")
+
+
+def _grid(options: argparse.Namespace, nominal: Nominal) -> Grid:
+    if options.method != "joint":
+        return nominal.grid
+    return wanted_grid(nominal.grid, nominal.views, options.slices, None, 1 if options.bin is None else options.bin)
 
 
 def _legible(name: str) -> str:
@@ -125,7 +162,9 @@ def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) 
         vector_reader(len(views), grid.ndim),
         free=options.free.replace(",", " ").split(),
         smooth=options.smooth,
+        basis=options.basis,
         effort=options.effort,
+        method=options.method,
         remedies=ON_THE_COMMAND_LINE,
     )
 
@@ -155,6 +194,12 @@ def _save_and_print(record: ScanRecord, scan: Scan, given: Overrides, paths: lis
         raise
     _print(record, scan)
     print(f"Wrote {', '.join(_FILES)} to {paths[0].parent}; the vectors are ASTRA's {proj_geom['type']}")
+
+
+def _save_volume(record: ScanRecord, path: Path, overwrite: bool) -> None:
+    grid = record.grid
+    writer_for(path, overwrite)(as_stored(record.volume().reshape(-1, *grid.shape[-2:]), grid, record.metres))
+    print(f"Wrote {path}: {describe_volume(grid, record.metres)}")
 
 
 def _print(record: ScanRecord, scan: Scan) -> None:

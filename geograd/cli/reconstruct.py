@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,23 +12,22 @@ import numpy as np
 from geograd.backends import Backend, on_device
 from geograd.cli import flags, launcher
 from geograd.cli.guard import claim
+from geograd.cli.parts import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.inspection import blank_views
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.selection import Selection
-from geograd.files.options import ranges
-from geograd.files.outputs.volumes import Volume, require_place, writer_for
+from geograd.files.outputs.volumes import require_place, writer_for
 from geograd.geometry import Grid, Orbit
 from geograd.progress import Progress
 from geograd.projector.splines import BASES, degree_of
 from geograd.reconstruction.fdk import WINDOWS, Fdk
 from geograd.reconstruction.least_squares import LeastSquares
-from geograd.reconstruction.slabs import SlabWorker, part_of, slices_of
+from geograd.reconstruction.slabs import SlabWorker, slices_of
 from geograd.reconstruction.weights import warn_unless_circular
 from geograd.results.record import ScanRecord
 from geograd.results.storage import read_record
 
-_FEWEST_PIXELS = 4  # that binning must leave across the detector
 # Each method's own flags, with their defaults.
 _METHODS = {
     "fdk": {"memory": 0.5, "filter": "ram-lak", "no_extend": False},
@@ -77,19 +75,14 @@ def run(options: argparse.Namespace) -> None:
 
     def save(slices: Iterable[np.ndarray]) -> None:
         assert write is not None
-        # ASTRA's images have y falling with the row.
-        write(
-            Volume(grid.shape, grid.spacing, record.metres, (each[::-1] if grid.ndim == 2 else each for each in slices))
-        )
+        write(as_stored(slices, grid, record.metres))
 
     if options.method == "cgls":
         on_device(lambda backend: _by_least_squares(selection, grid, options, backend, save), options.device)
     else:
         _by_fdk(selection, grid, record.grid.centre_in_space, options, ranks, save)
     if ranks.rank == 0:
-        size = f"{grid.spacing[0]:.6g}"
-        size += "" if record.metres is None else f" ({grid.spacing[0] * record.metres * 1e6:.6g} µm)"
-        text = f"{' x '.join(map(str, grid.shape))} voxels of {size}, in attenuation per unit length"
+        text = describe_volume(grid, record.metres)
         print(f"Wrote {options.out}: {text}" + f", from {ranks.size} ranks" * (ranks.size > 1))
 
 
@@ -108,18 +101,13 @@ def _settle_method(options: argparse.Namespace, ranks: Ranks) -> None:
 
 
 def _wanted(record: ScanRecord, options: argparse.Namespace) -> Grid:
-    whole, views = record.grid, record.views
-    if not 1 <= options.bin <= max(min(views.cols // _FEWEST_PIXELS, views.rows if views.rows > 1 else math.inf), 1):
-        raise ValueError(f"--bin must be 1 or more, and leave some of the {views.rows} x {views.cols} pixels")
-    if whole.ndim == 2 and options.slices is not None:
-        raise ValueError("--slices is for a volume, but this scan is of one slice")
-    box = ranges("--slices", options.slices, whole.shape[:-2]) + ranges("--region", options.region, whole.shape[-2:])
-    is_thin = any(len(side) < min(options.bin, count) for side, count in zip(box, whole.shape, strict=True))
-    if is_thin and options.method == "cgls":  # the binned rays would pass between such voxels
+    whole = record.grid
+    grid = wanted_grid(whole, record.views, options.slices, options.region, options.bin)
+    steps = np.round(np.divide(grid.spacing, whole.spacing))
+    if options.method == "cgls" and (steps < np.minimum(options.bin, whole.shape[::-1])).any():
+        # The binned rays would pass between such voxels.
         raise ValueError(f"--method cgls needs --slices and --region of at least --bin, {options.bin} voxels")
-    if whole.ndim == 2:
-        box[0] = range(whole.shape[0] - box[0].stop, whole.shape[0] - box[0].start)
-    return part_of(whole, box, options.bin)
+    return grid
 
 
 def _select(record: ScanRecord, grid: Grid, options: argparse.Namespace, is_speaker: bool) -> Selection:

@@ -27,6 +27,9 @@ class Box:
         low = np.maximum(self.low, other.low)
         return Box(low, np.maximum(np.minimum(self.high, other.high), low))
 
+    def __or__(self, other: Box) -> Box:
+        return Box(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
     def widened(self, margin: np.ndarray) -> Box:
         return Box(self.low - margin, self.high + margin)
 

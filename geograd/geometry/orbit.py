@@ -60,6 +60,11 @@ class Orbit:
         return max(round(np.ptp(self.azimuth) / (2 * np.pi)), 1)
 
     @property
+    def array_axis(self) -> int:
+        """The axis of a volume's array, [z, y, x], that lies nearest to this one."""
+        return 2 - int(np.argmax(np.abs(self.axis)))
+
+    @property
     def is_limited(self) -> bool:
         """Whether the views turn, but by clearly less than the half turn that a slice needs."""
         return bool(0 < np.ptp(self.azimuth) < 0.9 * np.pi)

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from geograd.arrays import Array, like, namespace, to_host
 from geograd.numerics.linear_algebra import Parts
 
-_MEMORY = 30  # steps; about as many as one call takes, so little is forgotten
+USUAL_MEMORY = 30  # steps; about as many as one call takes, so little is forgotten
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _BACKTRACKS = 6
 _SHORTEST, _LONGEST = 0.1, 0.5  # of the failed step: the usual safeguards on a parabolic backtrack
@@ -22,12 +22,13 @@ def descend(
     precondition: Callable[[Parts], Parts],
     point: Parts,
     iterations: int,
+    memory: int = USUAL_MEMORY,
 ) -> Iterator[tuple[Parts, float]]:
     """Yield each accepted point with its loss, starting with `point`, until no step lowers the loss.
 
     `precondition` must be linear.
     """
-    history = _History(point, min(_MEMORY, iterations))
+    history = _History(point, min(memory, iterations))
     loss, gradient = evaluate(point)
     yield point, loss
     step = None

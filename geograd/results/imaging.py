@@ -55,7 +55,7 @@ class Imaging(Portable):
     whole: Deferred[KeptViews]
     coarse: Deferred[CoarseVolume] | None
     placement: Placement  # where the calibration ran
-    known: np.ndarray | None
+    known: np.ndarray | None  # the volume, if it was given or has been fitted
     unbinned: Array | None = None  # the user's own projections, if the kept views are binned
 
     @classmethod

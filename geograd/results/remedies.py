@@ -29,6 +29,10 @@ _REMEDIES = {
     "effort": ("Try effort={effort:g}.", "Try --effort {effort:g}."),
     "better data": ("More photons, more views or a sample with more detail would help.",) * 2,
     "smooth": ("If the motion is a slow drift, try smooth=10.", "If the motion is a slow drift, try --smooth 10."),
+    "fewer voxels": (
+        "It takes less with fewer slices or larger voxels in the volume's geometry.",
+        "It takes less with --slices or --bin.",
+    ),
     "again": ("Calibrate again, starting from this result.", "Raise --effort, or remove a parameter from --free."),
     "reuse": (
         "Calibrate on a sample with more detail, and use that result's `apply`.",

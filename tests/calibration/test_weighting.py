@@ -72,14 +72,14 @@ def test_beam_hardening_costs_no_more_than_the_change_of_scale_in_it(data):
 def test_a_view_that_fits_far_worse_than_the_rest_is_distrusted(data, noise):
     noise[7] *= 10
     weighting = weighting_of(data, adapted_to=noise)
-    assert weighting.view_trust[7] == pytest.approx(0.1, rel=0.3)
-    assert (np.delete(weighting.view_trust, 7) == 1).all()
+    assert weighting.trust.views[7] == pytest.approx(0.1, rel=0.3)
+    assert (np.delete(weighting.trust.views, 7) == 1).all()
     assert kept(data, noise, noise * (np.arange(30) == 7)[:, None, None]) == pytest.approx(0.01, rel=0.6)
 
 
 def test_a_view_that_fits_well_is_trusted_however_well_the_rest_fit(data, noise):
     noise[7] *= 100
-    assert (weighting_of(data, adapted_to=1e-3 * noise).view_trust == 1).all()
+    assert (weighting_of(data, adapted_to=1e-3 * noise).trust.views == 1).all()
 
 
 def test_a_pixel_at_ten_times_its_views_rms_counts_for_a_fifth(data, noise):

@@ -123,3 +123,31 @@ def test_the_demo_finds_the_truth(run):
 def test_the_measured_tooth_needs_no_flags(run, shared):
     assert run(f"calibrate {shared}/data/parallel_tooth/tooth.h5 --effort 0.05 --out out")[0] == 0
     assert 319.5 + astra.load("out/calibration.json").values["cor"] == pytest.approx(295.9, abs=0.8)
+
+
+@pytest.mark.slow
+def test_the_joint_fit_writes_its_slices_and_a_calibration_of_the_whole_scan(run):
+    scan = small_scan(STACK, cor=1.5)
+    np.save("scan.npy", scan.stack)
+    status, printed, _ = run(f"calibrate scan.npy {CONE} --arc 360 --method joint --slices 8:12 --bin 2 --out joint")
+    assert status == 0
+    assert "volume.npy: 2 x 14 x 14 voxels of 2" in printed
+    assert run("reconstruct scan.npy joint --slices 8:12 --bin 2 --out fdk.npy")[0] == 0
+    fitted, fdk = np.load("joint/volume.npy"), np.load("fdk.npy")
+    assert np.linalg.norm(fitted - fdk) < 0.15 * np.linalg.norm(fdk)
+    assert astra.load("joint/calibration.json").vol_geom["GridSliceCount"] == 20
+
+
+@pytest.mark.usefixtures("sinogram")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--bin 2", "--bin is for --method joint"),
+        ("--method joint --bin 0", "--bin must be 1 or more"),
+        ("--method joint --slices 0:1", "this scan is of one slice"),
+    ],
+)
+def test_the_joint_fits_flags_are_checked(run, flags, message):
+    status, _, error = run(f"calibrate sinogram.npy --arc 180 {flags} --out out")
+    assert status == 1
+    assert message in error

@@ -38,7 +38,7 @@ def search_angles(
         level = problem.measurement.about(unknowns.tangents(trial))
         residual = level.project(problem.volume, unknowns.zeros()) - level.data
         energy = to_host((residual * level.weighting.within_views(residual)).sum(axis=(1, 2)))
-        return energy / level.weighting.view_trust**2
+        return energy / level.weighting.trust.views**2
 
     least = misfits(parameters)
     suspects = least > _SUSPECT * np.median(least)

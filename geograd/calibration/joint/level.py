@@ -9,46 +9,44 @@ import numpy as np
 from scipy import sparse
 
 from geograd.arrays import Array, like, namespace, to_host
+from geograd.calibration.joint.measurement import Measurement
 from geograd.calibration.joint.projectors import Projector, projector_on
 from geograd.calibration.joint.sampling import Sampling
 from geograd.calibration.joint.weighting import Weighting
 from geograd.calibration.parameters.tangents import Tangents
-from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.resources import Resources
 from geograd.distributed import Pool
-from geograd.geometry import Grid
-from geograd.preprocessing.reading import Images
+from geograd.geometry import Grid, Views
+from geograd.reconstruction.fdk import Fdk
 
 
-class Level:
-    """A `Measurement` of views, linearized about `parameters`."""
+class Level(Measurement):
+    """The chosen ones of the `views`, linearized about their `tangents`. The `weighting` holds their data."""
 
     def __init__(
         self,
-        images: Images,
-        unknowns: Unknowns,
-        parameters: np.ndarray,
+        views: Views,
+        tangents: Tangents,
         sampling: Sampling,
+        weighting: Weighting,
         grid: Grid,
         degree: int,
         pool: Pool[Resources],
     ) -> None:
+        self.data = weighting.data
+        self.weighting = weighting
         self.sampling = sampling
         self.grid = grid
         self.degree = degree
         self._pool = pool
         # Lengths are in voxels, which keeps the coefficients in float32's range in any unit.
-        voxel = min(grid.spacing)
-        self._lattice = Grid(grid.shape, np.divide(grid.spacing, voxel), np.divide(grid.centre, voxel))
+        self._voxel = voxel = min(grid.spacing)
         self._stretch = np.array([1, 1, *sampling.factors])[:, None] / voxel
-        views = unknowns.nominal[sampling.chosen]
+        views = views[sampling.chosen]
         radius = None if views.radius is None else views.radius / voxel
         self._views = replace(views, rows=sampling.rows, cols=sampling.cols, radius=radius)
         self._latest: tuple[np.ndarray, Projector] | None = None
-        self._linearize_about(unknowns.tangents(parameters))
-        data, squares, weights = sampling.resample(images, pool.local.backend)
-        self.data: Array = data
-        self.weighting = Weighting(data, squares, weights, unknowns.orbit.across_rows)
+        self._linearize_about(tangents)
 
     def about(self, tangents: Tangents) -> Level:
         """The same data and weighting, near another geometry. `tangents` are those of all the scan's views."""
@@ -73,6 +71,15 @@ class Level:
         values, derivatives = self._projector(step).jacobian(volume, self._directions)
         return values, ViewJacobian(derivatives, self.tangents, self.weighting)
 
+    def fdk(self, images: Array, grid: Grid) -> Array:
+        """Values on any grid, in the unit of this level's coefficients."""
+        lattice = self._in_voxels(grid)
+        views = self._views.with_vectors(self.tangents.vectors * self._stretch)
+        return Fdk(images, views, lattice.centre_in_space, "ram-lak", False, self._pool.local.backend).volume(lattice)
+
+    def _in_voxels(self, grid: Grid) -> Grid:
+        return Grid(grid.shape, np.divide(grid.spacing, self._voxel), np.divide(grid.centre, self._voxel))
+
     def _linearize_about(self, tangents: Tangents) -> None:
         self.tangents = tangents.subset(self.sampling.chosen)
         directions = self.tangents.directions * self._stretch
@@ -81,10 +88,8 @@ class Level:
     def _projector(self, step: np.ndarray) -> Projector:
         vectors = self.tangents.moved(step) * self._stretch
         if self._latest is None or not np.array_equal(self._latest[0], vectors):
-            self._latest = (
-                vectors,
-                projector_on(self._pool, self._views.with_vectors(vectors), self._lattice, self.degree),
-            )
+            views = self._views.with_vectors(vectors)
+            self._latest = vectors, projector_on(self._pool, views, self._in_voxels(self.grid), self.degree)
         return self._latest[1]
 
 

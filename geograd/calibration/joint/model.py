@@ -10,10 +10,12 @@ from scipy.ndimage import correlate1d
 from geograd.arrays import Array, like, namespace, to_host
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
+from geograd.calibration.joint.noise import noise_share
 from geograd.calibration.joint.problem import JointProblem
 from geograd.calibration.joint.sampling import BLUR
 from geograd.calibration.joint.support import extend
 from geograd.calibration.joint.volume_terms import VolumeTerms
+from geograd.calibration.joint.weighting import Weighting
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume
 from geograd.calibration.subset import FEWEST_LINES, Subset
@@ -51,9 +53,10 @@ class JointModel:
         degree = self.subset.degree
         backend = self.subset.pool.local.backend
         sampling, grid = layout.level(factor, chosen)
-        level = Level(
-            self.subset.radiographs.images, self.unknowns, layout.parameters, sampling, grid, degree, self.subset.pool
-        )
+        images = sampling.resample(self.subset.radiographs.images, backend)
+        weighting = Weighting(*images, self.unknowns.orbit.across_rows)
+        tangents = self.unknowns.tangents(layout.parameters)
+        level = Level(self.unknowns.nominal, tangents, sampling, weighting, grid, degree, self.subset.pool)
         if self.known is not None:
             volume = blur_onto(self.known.coefficients, self.known.grid, self.known.degree, grid, BLUR, BASES[degree])
             volume = backend.asarray(volume / max(np.abs(volume).max(), 1e-30))
@@ -76,12 +79,11 @@ class JointModel:
         level = problem.measurement
         orbit = self.unknowns.orbit
         no_step = self.unknowns.zeros()
-        is_long = self.subset.radiographs.truncated[int(orbit.across_rows)].any()
-        if self.known is not None or level.grid.ndim == 2 or not is_long:
+        if self.known is not None or level.grid.ndim == 2 or not self.subset.is_long:
             problem.fit_volume(no_step, iterations)
             return
         seen = to_host(level.backproject(namespace(level.data).ones_like(level.data), no_step))
-        axis = 2 - int(np.argmax(np.abs(orbit.axis)))
+        axis = orbit.array_axis
         for _ in range(_EXTENSIONS):
             longer = extend(to_host(problem.volume), seen, axis)
             if level.data.shape[1 + orbit.across_rows] <= FEWEST_LINES:
@@ -89,6 +91,12 @@ class JointModel:
                 longer = correlate1d(longer, [0.25, 0.5, 0.25], axis, mode="nearest")
             problem.volume = like(longer, problem.volume)
             problem.fit_volume(no_step, iterations // 2)
+
+    def noise_share(self, level: Level) -> float:
+        """The relative residual that noise alone would leave."""
+        return noise_share(
+            self.subset.radiographs.images, level.sampling, level.weighting, self.subset.pool.local.backend
+        )
 
     def _matched_to_data(self, volume: Array, level: Level) -> Array:
         """A known volume, scaled to the data, whose unit may be another."""

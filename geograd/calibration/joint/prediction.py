@@ -6,15 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geograd.arrays import namespace
 from geograd.calibration.joint.layout import LEAST_WIDTH
-from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
 from geograd.calibration.joint.problem import REFIT_ITERATIONS
 from geograd.calibration.subset import Subset, evenly
 from geograd.numerics.effect import REGIONS
-from geograd.numerics.linear_algebra import inner
-from geograd.preprocessing.normalization import NOISE_VIEWS, pixel_noise
 
 GOOD_FIT = 0.04  # a relative residual, less noise; a level's own coarseness leaves up to half of this
 
@@ -52,16 +48,4 @@ def predict(subset: Subset, parameters: np.ndarray) -> Prediction | None:
     level = held_out.measurement
     residual = level.project(fitted.volume, model.unknowns.zeros()) - level.data
     errors = level.weighting.energies(level.weighting.unexplained(residual)) / level.weighting.signal
-    return Prediction(errors, noise_share(model, level) ** 2)
-
-
-def noise_share(model: JointModel, level: Level) -> float:
-    """The relative residual that independent noise, as strong as the images show, leaves at this level."""
-    images = model.subset.radiographs.images
-    chosen = level.sampling.chosen
-    some = images.values[evenly(chosen, NOISE_VIEWS)]
-    noise = pixel_noise(some) * np.random.default_rng(0).standard_normal(some.shape, np.float32)
-    sampling = replace(level.sampling, chosen=np.arange(len(some)))
-    blurred = sampling.resample(replace(images, values=noise, weights=None), model.subset.pool.local.backend)[0]
-    tiled = namespace(blurred).tile(blurred, (-(-len(chosen) // len(some)), 1, 1))[: len(chosen)]
-    return level.relative(0.5 * inner(tiled, level.weighting.within_views(tiled)))
+    return Prediction(errors, model.noise_share(level) ** 2)

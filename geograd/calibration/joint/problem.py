@@ -10,14 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from geograd.arrays import Array, namespace
-from geograd.calibration.joint.measurement import Jacobian, Measurement
+from geograd.calibration.joint.measurement import DataTerm, Jacobian, Measurement
 from geograd.calibration.joint.volume_terms import VolumeTerms
-from geograd.numerics.lbfgs import descend
+from geograd.numerics.lbfgs import USUAL_MEMORY, descend
 from geograd.numerics.linear_algebra import Parts, add_scaled, factorize, inner, inner_of_parts
 
-M = TypeVar("M", bound=Measurement)
+M = TypeVar("M", bound=DataTerm)
+InOneArray = TypeVar("InOneArray", bound=Measurement)
 
 REFIT_ITERATIONS = 10  # for a volume to adapt to a geometry that is held
+_CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
 _DAMPING = 1e-6  # of the curvature: keeps parameters that mimic one another solvable
 _POSE_DAMPING = 0.01  # of that, so that the pose takes whatever it can do as well as a parameter
 
@@ -29,6 +31,11 @@ class Prior:
     parameters: np.ndarray  # where the unknowns are now
     width: np.ndarray  # standard deviations; infinite for the volume's pose
     noise: float  # the variance of the weighted data, which sets the prior's weight
+
+    @classmethod
+    def beside(cls, mean_square: float, parameters: np.ndarray, width: np.ndarray) -> Prior:
+        """For views whose weighted residual has this mean square."""
+        return cls(parameters, width, max(_CORRELATED_NOISE * mean_square, 1e-14))
 
     @property
     def precision(self) -> np.ndarray:
@@ -50,14 +57,15 @@ class JointProblem(Generic[M]):
     of the unknowns, on the host, and then the volume, if that may move.
     """
 
-    def __init__(self, measurement: M, volume: Array, terms: VolumeTerms | None) -> None:
+    def __init__(self, measurement: M, volume: Array, terms: VolumeTerms | None, memory: int = USUAL_MEMORY) -> None:
         self.measurement = measurement
         self.volume = volume
         self.terms = terms
+        self._memory = memory  # the steps that L-BFGS keeps, at two volumes each
 
     def on(self, measurement: M) -> JointProblem[M]:
         """A problem that starts from this one's volume, and leaves it alone."""
-        return JointProblem(measurement, self.volume, self.terms)
+        return JointProblem(measurement, self.volume, self.terms, self._memory)
 
     def fit_volume(self, step: np.ndarray, iterations: int) -> float:
         """Improve the volume with the geometry held at `step`; return the loss."""
@@ -67,11 +75,13 @@ class JointProblem(Generic[M]):
         """Likewise, with the loss at each iteration."""
 
         def evaluate(moving: Parts) -> tuple[float, Parts]:
-            volume = self._volume_of(moving)
-            return self._loss(volume, step, self.measurement.project(volume, step))[:2]
+            loss, _, in_volume = self._loss(self._volume_of(moving), step, in_geometry=False)
+            return loss, in_volume
 
         losses = []
-        for moving, loss in descend(evaluate, self._precondition_volume, self._moving(self.volume), iterations):
+        for moving, loss in descend(
+            evaluate, self._precondition_volume, self._moving(self.volume), iterations, self._memory
+        ):
             self.volume = self._volume_of(moving)
             losses.append(loss)
         return losses
@@ -81,24 +91,26 @@ class JointProblem(Generic[M]):
 
         def evaluate(parameters: Parts) -> tuple[float, Parts]:
             step, *moving = parameters
-            volume = self._volume_of(moving)
-            values, jacobian = self.measurement.linearize(volume, step)
-            loss, gradient, weighted = self._loss(volume, step, values)
-            return loss + penalty(step), [
-                jacobian.transpose_times(weighted) + prior.precision * (prior.parameters + step),
-                *gradient,
-            ]
+            loss, in_geometry, in_volume = self._loss(self._volume_of(moving), step, in_geometry=True)
+            return loss + penalty(step), [in_geometry + prior.precision * (prior.parameters + step), *in_volume]
 
         def penalty(step: np.ndarray) -> float:
             return 0.5 * float(prior.precision @ (prior.parameters + step) ** 2)
 
         start = [np.zeros_like(prior.parameters), *self._moving(self.volume)]
-        for (step, *moving), loss in descend(evaluate, self._preconditioner(prior, hessian), start, iterations):
+        for (step, *moving), loss in descend(
+            evaluate, self._preconditioner(prior, hessian), start, iterations, self._memory
+        ):
             self.volume = self._volume_of(moving)
             yield step, loss - penalty(step)
 
     def respond(
-        self, jacobian: Jacobian, prior: Prior, hessian: sparse.csc_array, weighted: Array | None, gradient: np.ndarray
+        self: JointProblem[InOneArray],
+        jacobian: Jacobian,
+        prior: Prior,
+        hessian: sparse.csc_array,
+        weighted: Array | None,
+        gradient: np.ndarray,
     ) -> Iterator[tuple[np.ndarray, Array]]:
         """How the solution moves under a `weighted` change of the data and a further `gradient` in the unknowns.
 
@@ -143,15 +155,13 @@ class JointProblem(Generic[M]):
             size = inner_of_parts(remainder, scaled_remainder)
             direction = add_scaled(scaled_remainder, size / previous, direction)
 
-    def _loss(self, volume: Array, step: np.ndarray, values: Array) -> tuple[float, Parts, Array]:
-        """The loss without the prior, its gradient in the volume if that may move, and the weighted residual."""
-        residual = values - self.measurement.data
-        weighted = self.measurement.weigh(residual)
+    def _loss(self, volume: Array, step: np.ndarray, in_geometry: bool) -> tuple[float, np.ndarray | float, Parts]:
+        """Without the prior; then its gradients in the geometry, and in the volume if that may move."""
+        misfit = self.measurement.misfit(volume, step, in_geometry, in_volume=self.terms is not None)
         if self.terms is None:
-            return 0.5 * inner(residual, weighted), [], weighted
+            return misfit.loss, misfit.in_geometry, []
         of_penalty = self.terms.penalty_gradient(volume)
-        gradient = self.measurement.backproject(weighted, step) + of_penalty
-        return 0.5 * (inner(residual, weighted) + inner(volume, of_penalty)), [gradient], weighted
+        return misfit.loss + 0.5 * inner(volume, of_penalty), misfit.in_geometry, [misfit.in_volume + of_penalty]
 
     def _preconditioner(self, prior: Prior, hessian: sparse.csc_array) -> Callable[[Parts], Parts]:
         solve = geometry_solver(prior, hessian)

@@ -28,6 +28,7 @@ class Sampling:
     cols: int
     factors: np.ndarray  # the detector's own columns, and rows, per coarse one
     chosen: np.ndarray
+    keeps_pixels: bool = False  # if so, there is no blur along an axis whose factor is one
 
     @classmethod
     def of(
@@ -86,7 +87,12 @@ class Sampling:
 
     def _resamplers(self, images: Images, keep_slopes: bool) -> list[np.ndarray]:
         axes = (images.rows, self.rows, self.factors[1]), (images.cols, self.cols, self.factors[0])
-        return [_resampler(*axis, keep_slopes) for axis in axes]
+        return [
+            np.eye(count, dtype=np.float32)
+            if self.keeps_pixels and factor == 1
+            else _resampler(places, count, factor, keep_slopes)
+            for places, count, factor in axes
+        ]
 
 
 def _resampler(places: np.ndarray, count: int, factor: float, keep_slopes: bool) -> np.ndarray:

@@ -18,13 +18,11 @@ from geograd.calibration.joint.angle_search import search_angles
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.model import JointModel
-from geograd.calibration.joint.prediction import noise_share
 from geograd.calibration.joint.problem import JointProblem, Linearization, Prior
 from geograd.calibration.parameters.motion import Motion, least_motion, width_from_spread, without_deformation
 from geograd.numerics.effect import even_tiles
 from geograd.numerics.linear_algebra import inner
 
-_CORRELATED_NOISE = 4.0  # the residual's pixels are not independent, so each says less than its variance suggests
 _LEAST_WIDTH = 0.1  # of a level's pixel, so that what a coarser level could not see can still appear
 _WINDOW = 6  # iterations over which movement is judged
 _LONG_ROUND = 0.15  # of a level's pixel: a round that goes further leaves the linearization and weights out of date
@@ -119,7 +117,7 @@ class JointFit:
         level = self.problem.measurement
         residual, signal = (level.weighting.energies(part) for part in (self.linearization.residual, level.data))
         is_unexplained = residual > _DISTRUSTED**2 * signal
-        return level.sampling.chosen[(level.weighting.view_trust < _DISTRUSTED) & is_unexplained]
+        return level.sampling.chosen[(level.weighting.trust.views < _DISTRUSTED) & is_unexplained]
 
     @property
     def parameters(self) -> np.ndarray:
@@ -149,7 +147,7 @@ def fit_jointly(model: JointModel, start: np.ndarray, earlier: JointFit | None =
     last = levels[-1]
     problem = model.about(last.problem, last.parameters)
     here = _linearize(problem, last.parameters, last.prior_width, reweigh=False)
-    return JointFit(levels, layout, problem, here, noise_share(model, problem.measurement))
+    return JointFit(levels, layout, problem, here, model.noise_share(problem.measurement))
 
 
 def fit_volume_alone(model: JointModel, parameters: np.ndarray, many_views: bool = False) -> JointFit:
@@ -164,7 +162,7 @@ def fit_volume_alone(model: JointModel, parameters: np.ndarray, many_views: bool
     losses = problem.volume_losses(model.unknowns.zeros(), _FIRST.shared_rounds[-1])
     level = LevelFit(factor, problem, parameters, width, None, 0, list(map(problem.measurement.relative, losses)))
     here = _linearize(problem, parameters, width, reweigh=False)
-    return JointFit([level], layout, problem, here, noise_share(model, problem.measurement))
+    return JointFit([level], layout, problem, here, model.noise_share(problem.measurement))
 
 
 def _fit_level(
@@ -213,5 +211,5 @@ def _linearize(problem: JointProblem[Level], parameters: np.ndarray, width: np.n
     residual = level.weighting.unexplained(values - level.data)
     if reweigh:
         level.weighting.adapt(residual)
-    noise = _CORRELATED_NOISE * inner(residual, level.weigh(residual)) / residual.size
-    return Linearization(residual, jacobian, jacobian.hessian(), Prior(parameters, width, max(noise, 1e-14)))
+    prior = Prior.beside(inner(residual, level.weigh(residual)) / residual.size, parameters, width)
+    return Linearization(residual, jacobian, jacobian.hessian(), prior)

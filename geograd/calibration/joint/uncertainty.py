@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from geograd.arrays import Array, like, to_host
-from geograd.calibration.joint.problem import JointProblem, Linearization, geometry_solver
+from geograd.calibration.joint.problem import JointProblem, Linearization, Prior, geometry_solver
 from geograd.numerics.effect import REGIONS
 from geograd.numerics.linear_algebra import rms
 
@@ -36,22 +36,19 @@ def covariance_root(
     rng = np.random.default_rng(0)
     prior = here.prior
     is_local = np.isin(np.arange(len(level_change)), np.concatenate([[], *sets]))
-    spread = np.where(np.isinf(prior.width), 0, prior.width)
-    for members in sets:  # what the prior has shrunk does not show in the values' spread
-        spread[members] = max(rms(prior.parameters[members]), spread[members[0]] / 2)
-    gradients = prior.precision * spread * rng.choice([-1, 1], (REGIONS, len(spread)))
+    gradients = prior_gradients(prior, sets, rng)
     shared = np.flatnonzero(np.isfinite(prior.width) & ~is_local)
     exact = shared if len(shared) <= _MOST_EXACT else np.zeros(0, int)
     rows = [_STILL_TO_COME * level_change[None]]
 
     # The rest of the variance is that with the exact unknowns held.
-    held = replace(prior, width=np.where(np.isin(np.arange(len(spread)), exact), 1e-9, prior.width))
+    held = replace(prior, width=np.where(np.isin(np.arange(len(level_change)), exact), 1e-9, prior.width))
     alone = geometry_solver(held, here.hessian)
     if exact.size:
         influences = [_influences(index, problem, here, gradients) for index in exact.tolist()]
         # A row for each view would make the cost quadratic. The triangular factor has the same covariance.
         triangle = np.linalg.qr(np.transpose(influences)).R
-        moves = np.zeros((len(triangle), len(spread)))
+        moves = np.zeros((len(triangle), len(level_change)))
         moves[:, exact] = widening * triangle
         rows.append(moves - alone(here.hessian @ moves.T).T)
     if len(exact) < len(shared) or sets:
@@ -66,6 +63,21 @@ def covariance_root(
     return np.vstack(rows)
 
 
+def prior_gradients(prior: Prior, sets: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """Random ones, as rows, with which the prior could draw the unknowns away from the truth."""
+    spread = np.where(np.isinf(prior.width), 0, prior.width)
+    for members in sets:  # what the prior has shrunk does not show in the values' spread
+        spread[members] = max(rms(prior.parameters[members]), spread[members[0]] / 2)
+    return prior.precision * spread * rng.choice([-1, 1], (REGIONS, len(spread)))
+
+
+def with_random_signs(weighted: Array, rng: np.random.Generator) -> Array:
+    """Another residual that the same scan might have left: each patch's sign is drawn anew."""
+    patches = _patches(weighted.shape)
+    signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
+    return weighted * like(signs, weighted)
+
+
 def _influences(index: int, problem: JointProblem, here: Linearization, gradients: np.ndarray) -> np.ndarray:
     """How far one unknown is moved by each view's residual, by each tile's, and by each of the prior's `gradients`."""
     change, modelled = settled_response(problem, here, index)
@@ -78,10 +90,8 @@ def _influences(index: int, problem: JointProblem, here: Linearization, gradient
 
 
 def _resample(problem: JointProblem, here: Linearization, gradient: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The solution's change under the residual with each patch's sign drawn anew, and a `gradient` of the prior's."""
-    patches = _patches(here.residual.shape)
-    signs = (np.sqrt(_ABSORBED) * rng.choice([-1, 1], patches.max() + 1)).astype(np.float32)[patches]
-    weighted = problem.measurement.weigh(here.residual) * like(signs, here.residual)
+    """The solution's change under the residual with random signs, and a `gradient` of the prior's."""
+    weighted = with_random_signs(problem.measurement.weigh(here.residual), rng)
     responses = problem.respond(here.jacobian, here.prior, here.hessian, weighted, gradient)
     changes = [change for change, _ in itertools.islice(responses, _ITERATIONS)]
     return changes[-1] if changes else gradient * 0

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from geograd.arrays import Array, like, namespace, to_host
 from geograd.backends import Backend
+from geograd.calibration.joint.measurement import Measurement
 from geograd.geometry import Grid
 from geograd.numerics.linear_algebra import inner, sums_by_place
 from geograd.projector.rays import backproject, project, ray_gradients
@@ -28,7 +29,7 @@ class LineData:
         return LineData(self.values[chosen], self.weights[chosen], self.pairs[chosen])
 
 
-class Lines:
+class Lines(Measurement):
     """Linearized about `tangents`, as `Poses` gives them. Coefficients are per voxel, as in a `Level`."""
 
     def __init__(
