@@ -2,13 +2,15 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from paper_setup import parse, show
+from paper_setup import EFFORT, parse, show
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import geograd
 from geograd.simulation import simulate_pet
 
-args = parse(__doc__, 128, 128, lines={"type": int, "default": 1_000_000}, seed={"type": int, "default": 0})
+args = parse(
+    __doc__, 128, 128, lines={"type": int, "default": 1_000_000}, seed={"type": int, "default": 0}, effort=EFFORT
+)
 pet = simulate_pet(args.size, args.lines, displacement=2, seed=args.seed)
 
 

@@ -3,20 +3,16 @@
 import argparse
 from pathlib import Path
 
+EFFORT = {"type": float, "default": 1.0, "help": "as for calibrate"}
+
 
 def parse(description, size, paper_size, **more):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--size", type=int, default=size, help=f"voxels across the volume; the paper has {paper_size}")
-    parser.add_argument("--effort", type=float, default=1.0, help="as for calibrate")
     parser.add_argument("--out", type=Path, default=Path(parser.prog).with_suffix(".png"), help="the figure")
     for name, options in more.items():
         parser.add_argument(f"--{name}", **options)
     return parser.parse_args()
-
-
-def cube(size):
-    """ASTRA's vol_geom for unit voxels about the origin."""
-    return {"GridColCount": size, "GridRowCount": size, "GridSliceCount": size}
 
 
 def show(axes, image, title, peak):

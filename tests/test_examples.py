@@ -90,6 +90,8 @@ def test_a_poisson_loss_with_total_variation_finds_the_axis(run):
 )
 @pytest.mark.slow
 def test_the_papers_experiments_at_a_small_size(run, line, error, limit):
+    if "splines" in line:
+        pytest.importorskip("torch")
     assert number(error, run(*line.split())) < limit
     assert Path(line.split()[0]).with_suffix(".png").stat().st_size > 10_000
 

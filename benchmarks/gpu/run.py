@@ -27,11 +27,17 @@ class Part:
     title: str
     seconds: float  # it also gets what earlier parts have left over
     arguments: list  # for Python
-    is_measurement: bool = False  # if so it prints Markdown, takes --small, and starts with no compiled kernels
+    is_measurement: bool = False  # if so it prints Markdown, and starts with no compiled kernels
+    when_small: tuple = ()  # further arguments, for a rehearsal
 
 
 def measurement(name, title, seconds, script, *arguments):
-    return Part(name, title, seconds, [HERE / script, *arguments], is_measurement=True)
+    return Part(name, title, seconds, [HERE / script, *arguments], is_measurement=True, when_small=("--small",))
+
+
+def experiment(name, title, arguments, when_small):
+    script = ROOT / "examples" / f"{name.replace('-', '_')}.py"
+    return Part(name, title, 0, [script, *arguments.split()], when_small=tuple(when_small.split()))
 
 
 PYTEST = ["-P", "-m", "pytest", "-q", "-m", "gpu", "--maxprocesses", "8", "--tb", "short", "-p", "no:cacheprovider"]
@@ -46,6 +52,12 @@ PARTS = [
     measurement("shared", "Calibrating the axis and the roll", 55, "whole_scans.py", "shared"),
     measurement("per-view", "Calibrating a shift for each view", 80, "whole_scans.py", "per-view"),
     measurement("tutorial", "The tutorial's recipe for ASTRA's FDK_CUDA", 20, "tutorial.py"),
+]
+# These run only if they are named, since one may need all of the time.
+EXPERIMENTS = [
+    experiment("paper-jitter", "The paper's jitter, at its size", "--size 512 --jitters 5", "--size 12 --jitters 1"),
+    experiment("paper-splines", "Its voxels against splines", "--size 500 --slices 500", "--size 14 --slices 2"),
+    experiment("paper-pet", "Its PET ring", "--size 128", "--size 24 --lines 5000"),
 ]
 
 
@@ -74,7 +86,7 @@ def run(part, seconds, folder, is_small, report):
     settings = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
     settings["CUPY_CACHE_DIR"] = str(folder / (f"kernels-{part.name}" if part.is_measurement else "kernels"))
     settings["CUDA_CACHE_PATH"] = settings["CUPY_CACHE_DIR"] + "-driver"
-    arguments = [*part.arguments, "--small"] if is_small and part.is_measurement else part.arguments
+    arguments = [*part.arguments, *part.when_small] if is_small else part.arguments
     errors = folder / "errors"
     with errors.open("w") as file:
         process = subprocess.Popen(
@@ -112,24 +124,25 @@ def parse():
     parser = argparse.ArgumentParser(
         prog=".ci/gpu",
         description=__doc__,
-        epilog="parts:\n" + "\n".join(f"  {part.name:12}{part.title}" for part in PARTS),
+        epilog="parts:\n" + "\n".join(f"  {part.name:16}{part.title}" for part in PARTS + EXPERIMENTS),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("names", nargs="*", metavar="PART", help="default: all. The build always runs")
+    parser.add_argument("names", nargs="*", metavar="PART", help="default: all but the paper's. The build always runs")
+    parser.add_argument("--seconds", type=float, default=WHOLE_RUN, help=f"for all parts; default: {WHOLE_RUN}")
     parser.add_argument("--small", action="store_true", help="rehearse on tiny scans, with longer time limits")
     parser.add_argument(
         "--report", type=Path, default=ROOT / "build/gpu-report.md", help="default: build/gpu-report.md"
     )
     options = parser.parse_args()
-    if unknown := set(options.names) - {part.name for part in PARTS}:
+    if unknown := set(options.names) - {part.name for part in PARTS + EXPERIMENTS}:
         parser.error(f"there is no part named {', '.join(sorted(unknown))}")
     return options
 
 
-def run_all(parts, folder, is_small, report):
+def run_all(parts, folder, is_small, whole_run, report):
     """Whether all went well."""
     slowness = REHEARSAL_SLOWNESS if is_small else 1
-    deadline = time.monotonic() + slowness * WHOLE_RUN
+    deadline = time.monotonic() + slowness * whole_run
     summary = []
     for number, part in enumerate(parts):
         report.add(f"\n## {part.title}\n")
@@ -155,8 +168,8 @@ def main():
         report.add("\nThis is a rehearsal, and its times mean nothing.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        chosen = [part for part in PARTS if part.name in options.names or not options.names]
-        return 0 if run_all([build(folder / "site"), *chosen], folder, options.small, report) else 1
+        chosen = [part for part in PARTS + EXPERIMENTS if part.name in options.names] or PARTS
+        return 0 if run_all([build(folder / "site"), *chosen], folder, options.small, options.seconds, report) else 1
 
 
 if __name__ == "__main__":

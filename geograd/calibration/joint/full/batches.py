@@ -1,7 +1,7 @@
 """All of a scan's views as one `DataTerm`, in batches that the ranks share.
 
-A batch has views from all round the orbit, so it can tell rings from the object by itself. The
-batches depend on the scan alone, and so the answer is the same on any device and any number of ranks.
+A batch has views from all round the orbit, so it can tell rings from the object by itself. The batches depend on the
+scan alone, and so the answer is the same on any device and any number of ranks.
 """
 
 from __future__ import annotations
@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geograd.arrays import Array, on_gpu, to_host
+from geograd.backends import Backend
 from geograd.calibration.joint.full.extent import Extent
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.measurement import DataTerm, Misfit
@@ -39,10 +40,17 @@ class _Batch:
     views: Views  # all of the scan's
     sampling: Sampling
     across_rows: bool
-    data: Array
-    weights: Array | None
     stays_on_device: bool
+    data: Array = None
+    weights: Array | None = None
     trust: Trust | None = None
+
+    def fill(self, images: Images, backend: Backend) -> float:
+        """With the images of its own views. It returns the relative residual that their noise would leave."""
+        sampling = replace(self.sampling, chosen=np.arange(len(images.values)))
+        data, _, weights = sampling.resample(images, backend)
+        self.data, self.weights = self.kept(data), self.kept(weights)
+        return noise_share(images, sampling, Weighting(data, None, weights, self.across_rows), backend)
 
     def level(self, tangents: Tangents, grid: Grid, degree: int, local: Resources) -> Level:
         data, weights, pixels = (
@@ -57,6 +65,18 @@ class _Batch:
         return array if array is None or self.stays_on_device else to_host(array)
 
 
+class _Job(NamedTuple):
+    """What each rank needs for a sum over its batches."""
+
+    key: int
+    tangents: Tangents
+    grid: Grid
+    degree: int
+    work: Work
+    arguments: tuple[Any, ...]
+    is_shared_out: bool  # if so, arrays must go by the host
+
+
 @dataclass(frozen=True, eq=False)
 class Batches(DataTerm):
     subset: Subset
@@ -69,20 +89,10 @@ class Batches(DataTerm):
     def sum(self, work: Work, *arguments: Any) -> list[Any]:
         """Of `work` over all batches. Other ranks must be able to import it."""
         pool = self.subset.pool
-        if pool.ranks.size > 1:
-            arguments = tuple(map(_portable, arguments))
-        shares = [range(rank, len(self.members), pool.ranks.size) for rank in range(pool.ranks.size)]
-        sums = pool.map(
-            _sum_on_rank,
-            shares,
-            self.subset.key,
-            self.tangents,
-            self.grid,
-            self.degree,
-            pool.ranks.size > 1,
-            work,
-            arguments,
-        )
+        size = pool.ranks.size
+        arguments = tuple(map(_portable, arguments)) if size > 1 else arguments
+        job = _Job(self.subset.key, self.tangents, self.grid, self.degree, work, arguments, is_shared_out=size > 1)
+        sums = pool.map(_sum_on_rank, [range(rank, len(self.members), size) for rank in range(size)], job)
         return [sum(terms[1:], terms[0]) for terms in zip(*filter(None, sums), strict=True)]
 
     def misfit(self, volume: Array, step: np.ndarray, in_geometry: bool, in_volume: bool) -> Misfit:
@@ -115,28 +125,24 @@ def batches_of(subset: Subset, extent: Extent, tangents: Tangents, stay_on_devic
 
 def _deal_out(subset: Subset, extent: Extent, members: list[np.ndarray], stay_on_device: bool) -> Iterator[float]:
     """Yields each batch's noise. One is read for each rank at a time, so that no rank ever holds the whole scan."""
-    pool, radiographs = subset.pool, subset.radiographs
+    pool, unknowns = subset.pool, subset.unknowns
+    for first in range(0, len(members), pool.ranks.size):
+        parts: list[tuple[int, _Batch, Images] | None] = [None] * pool.ranks.size
+        for rank, views in enumerate(members[first : first + pool.ranks.size]):
+            sampling = replace(extent.sampling, chosen=views)
+            batch = _Batch(unknowns.nominal, sampling, unknowns.orbit.across_rows, stay_on_device)
+            parts[rank] = first + rank, batch, _images_of(views, subset, extent)
+        yield from (noise for noise in pool.map(_keep, parts, subset.key) if noise is not None)
+
+
+def _images_of(views: np.ndarray, subset: Subset, extent: Extent) -> Images:
+    """In the subset's unit, and with their pixels counted from the middle of the window."""
     # Two bins for each of the fit's pixels are enough for its blur.
     binning = tuple(max(int(factor / 2), 1) for factor in extent.sampling.factors[::-1])
-    for first in range(0, len(members), pool.ranks.size):
-        parts: list[Any] = [None] * pool.ranks.size
-        for rank, views in enumerate(members[first : first + pool.ranks.size]):
-            images = Images.join(pool.broadcast(_read, subset.key, views, extent.window, binning))
-            values = (images.values - radiographs.air[views, None, None].astype("f4")) / np.float32(radiographs.gain)
-            images = replace(
-                images, values=values, rows=images.rows - extent.middle[1], cols=images.cols - extent.middle[0]
-            )
-            parts[rank] = first + rank, views, images
-        noises = pool.map(
-            _keep,
-            parts,
-            subset.key,
-            subset.unknowns.nominal,
-            extent.sampling,
-            subset.unknowns.orbit.across_rows,
-            stay_on_device,
-        )
-        yield from (noise for noise in noises if noise is not None)
+    images = Images.join(subset.pool.broadcast(_read, subset.key, views, extent.window, binning))
+    radiographs = subset.radiographs
+    values = (images.values - radiographs.air[views, None, None].astype("f4")) / np.float32(radiographs.gain)
+    return replace(images, values=values, rows=images.rows - extent.middle[1], cols=images.cols - extent.middle[0])
 
 
 def _portable(value: Any) -> Any:
@@ -155,52 +161,31 @@ def _read(
     return read_binned(reader, own.faults, binning, local.backend.threads)
 
 
-def _keep(
-    local: Resources,
-    part: tuple[int, np.ndarray, Images] | None,
-    key: int,
-    views: Views,
-    sampling: Sampling,
-    across_rows: bool,
-    stays_on_device: bool,
-) -> float | None:
+def _keep(local: Resources, part: tuple[int, _Batch, Images] | None, key: int) -> float | None:
     if part is None:
         return None
-    number, chosen, images = part
-    of_images = replace(sampling, chosen=np.arange(len(chosen)))
-    data, _, weights = of_images.resample(images, local.backend)
-    batch = _Batch(views, replace(sampling, chosen=chosen), across_rows, data, weights, stays_on_device)
+    number, batch, images = part
     local.subsets[key].batches[number] = batch
-    batch.data, batch.weights = batch.kept(data), batch.kept(weights)
-    return noise_share(images, of_images, Weighting(data, None, weights, across_rows), local.backend)
+    return batch.fill(images, local.backend)
 
 
 def _forget(local: Resources, key: int) -> None:
     local.subsets[key].batches.clear()
 
 
-def _sum_on_rank(
-    local: Resources,
-    share: range,
-    key: int,
-    tangents: Tangents,
-    grid: Grid,
-    degree: int,
-    is_shared_out: bool,
-    work: Work,
-    arguments: tuple[Any, ...],
-) -> list[Any]:
-    arguments = tuple(local.backend.asarray(each) if np.shape(each) == grid.shape else each for each in arguments)
+def _sum_on_rank(local: Resources, share: range, job: _Job) -> list[Any]:
+    # A volume is sent to the device once, and not for each batch.
+    arguments = [local.backend.asarray(each) if np.shape(each) == job.grid.shape else each for each in job.arguments]
     sums: list[Any] = []
     for number in share:
-        batch = local.subsets[key].batches[number]
-        level = batch.level(tangents, grid, degree, local)
+        batch = local.subsets[job.key].batches[number]
+        level = batch.level(job.tangents, job.grid, job.degree, local)
         before = level.weighting.trust
-        terms = work(level, *arguments)
+        terms = job.work(level, *arguments)
         if (trust := level.weighting.trust) is not before:
             batch.trust = trust._replace(pixels=batch.kept(trust.pixels))
         sums = [total + term for total, term in zip(sums, terms, strict=True)] if sums else terms
-    return list(map(_portable, sums)) if is_shared_out else sums
+    return list(map(_portable, sums)) if job.is_shared_out else sums
 
 
 def _misfit(level: Level, volume: Array, step: np.ndarray, in_geometry: bool, in_volume: bool) -> list[Any]:
