@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from geograd.calibration.parameters.motion import Motion
-from geograd.calibration.parameters.trend import trend_and_jitter
+from geograd.calibration.parameters.trend import orthogonal_parts, trend_and_jitter
 from geograd.calibration.subset import Subset
 from geograd.numerics.effect import SIGNIFICANT
 
+# Standard errors that must fit within the tolerance. An RMS over many views strays less than a few numbers do.
+SHARED_MARGIN, PER_VIEW_MARGIN = 2, 1.5
 # In pixels:
 TOLERANCE = 0.5  # a geometry that may be further off than this is not reliable
 WORTH_NAMING = 0.2  # a fault this large is named, even if it does no harm
@@ -43,8 +45,9 @@ class Estimate:
         return is_within_errors(self.distance(other.parameters), self.error, other.error)
 
     def split(self, steps: np.ndarray) -> np.ndarray:
-        """Into their trend and their jitter."""
-        return trend_and_jitter(self.subset.unknowns, steps, self.subset.usable)
+        """Into their trend and their jitter, whose motions add in squares."""
+        unknowns = self.subset.unknowns
+        return orthogonal_parts(unknowns, trend_and_jitter(unknowns, steps, self.subset.usable), self.motion.metric)
 
 
 def target_error(effort: float) -> float:

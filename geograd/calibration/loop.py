@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from geograd.calibration.consensus import Consensus, combine
-from geograd.calibration.estimate import NEGLIGIBLE, TOLERANCE, target_error
+from geograd.calibration.estimate import NEGLIGIBLE, PER_VIEW_MARGIN, TOLERANCE, target_error
 from geograd.calibration.estimators import estimators_for
 from geograd.calibration.protocol import Estimator, Fit
 from geograd.calibration.request import Request
@@ -66,9 +66,11 @@ def could_gain_from(estimator: Estimator, consensus: Consensus, subset: Subset) 
         return False
     if not consensus.assumption_holds:
         return True
-    needed = consensus.answer.error if consensus.confirmed_by else max(consensus.answer.error, NEGLIGIBLE)
+    least = 0 if consensus.confirmed_by else NEGLIGIBLE
     if previous is None:
-        return estimator.expected_error(subset, consensus.answer.parameters) < needed
+        return estimator.expected_error(subset, consensus.answer.parameters) < max(consensus.answer.error, least)
+    # The answer's error may have been widened by this very estimator, so it has to beat the best fit's own.
+    needed = max(consensus.best.estimate.error, least)
     return previous.estimate.error * math.sqrt(previous.subset.size / subset.size) < needed
 
 
@@ -107,8 +109,13 @@ def _reason_to_stop(
     is_coarse = not consensus.best.estimator.reads_full_resolution
     binning = subset.radiographs.images.binning
     if subset.unknowns.per_view_sets():
-        # A finer grid may help at any time. At full resolution, the scan must be small and the error falling.
-        if consensus.assumption_holds and answer.error > _TOO_VAGUE and (is_coarse or (is_falling and binning == 1)):
+        # The largest subset takes minutes. A coarse fit gets it only if it would otherwise be called unreliable.
+        # At full resolution it gains more, provided that the scan is small and the error is falling.
+        if is_coarse:
+            is_worth_it = PER_VIEW_MARGIN * answer.error >= TOLERANCE
+        else:
+            is_worth_it = answer.error > _TOO_VAGUE and is_falling and binning == 1
+        if consensus.assumption_holds and is_worth_it:
             return None
         if subset.size >= subset_sizes(_USUAL_PER_VIEW_SHARE * effort)[-1]:
             return Stop.EFFORT_SPENT if is_falling else Stop.NO_GAIN

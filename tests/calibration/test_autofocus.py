@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from grain_scans import grain_scan
 from scipy.ndimage import gaussian_filter, map_coordinates
-from small_scans import small_scan
+from small_scans import part_scan, small_scan
 from subsets import subset_of
 
 from geograd import Grid, to_coefficients
@@ -163,3 +163,11 @@ def bending_of(scan):
 def test_edges_alone_do_not_hold_the_trend_of_the_shifts_but_grains_do():
     assert bending_of(small_scan((150, 1, 256), body=(0.8, 0.7, 0.7), inclusions=25)) > 0.5
     assert bending_of(grain_scan((80, 16, 64), box=(0.9, 0.9, 0.2))) < 0.02
+
+
+@pytest.mark.slow
+def test_flat_faces_hold_the_views_unevenly_and_grains_do_not():
+    scans = part_scan("scaffold", (80, 32, 64), cor=0), grain_scan((100, 32, 96), box=(0.3, 0.3, 0.3), cor=0)
+    subsets = map(subset_of, scans)
+    faces, grains = (Objective.near(AutofocusModel(each), 1, each.unknowns.zeros()).unevenness for each in subsets)
+    assert grains < 0.02 < faces

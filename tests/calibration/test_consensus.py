@@ -8,6 +8,7 @@ from small_scans import small_scan
 from subsets import subset_of
 
 from geograd.calibration.consensus import combine
+from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.protocol import Estimator, Fit
 from geograd.calibration.systematic import Systematic, systematic_error
@@ -37,6 +38,19 @@ def test_the_most_precise_fit_is_drawn_towards_one_that_agrees(fit):
     consensus = combine([fit("a", 1, 0.1), fit("b", 1.25, 0.05)])
     assert names(consensus.best, *consensus.confirmed_by) == ["b", "a"]
     assert consensus.answer.parameters[0] == pytest.approx(1.2)
+
+
+def test_a_shift_that_is_hardly_seen_has_no_parts_that_are(rng):
+    """Along the beam, and jittering. In the object's frame, its components have trends that would cross the beam."""
+    subset = subset_of(small_scan(cone=False), free=["object_shift"])
+    unknowns = subset.unknowns
+    along = rng.normal(size=(len(unknowns.nominal), 1)) * unknowns.nominal.beam
+    step = unknowns.zeros()
+    for group in unknowns.groups:
+        step[group.span] = along[:, group.component]
+    estimate = Estimate(subset, unknowns.zeros(), step[None])
+    plain = estimate.motion.rms(trend_and_jitter(unknowns, step, subset.usable))
+    assert estimate.motion.rms(estimate.split(step)) < 0.2 * plain
 
 
 def test_the_trend_and_the_jitter_each_come_from_the_fit_that_knows_them(rng, angles):

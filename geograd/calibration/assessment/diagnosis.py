@@ -11,7 +11,7 @@ import numpy as np
 
 from geograd.calibration.assessment.suspects import Suspect
 from geograd.calibration.assessment.unfreed import Fault
-from geograd.calibration.estimate import TOLERANCE, WORTH_NAMING
+from geograd.calibration.estimate import PER_VIEW_MARGIN, SHARED_MARGIN, TOLERANCE, WORTH_NAMING
 from geograd.calibration.parameters.motion import FURTHEST_AXIS
 from geograd.calibration.request import Request
 from geograd.calibration.solution import Solution
@@ -56,8 +56,7 @@ def about_accuracy(solution: Solution, error: float, fault: Fault | None) -> Ite
         text = f"Freeing {fault.suspect.name} would sharpen the result, by moving the image about {size}."
         code = "unfreed-parameter" if fault.is_harmful else "could-be-sharper"
         yield Notice(code, f"{text} {_how_to_free(request, fault.suspect)}")
-    # The RMS over many views' errors strays less from its expected size than the error of a few numbers does.
-    margin = 1.5 if solution.unknowns.per_view_sets() else 2
+    margin = PER_VIEW_MARGIN if solution.unknowns.per_view_sets() else SHARED_MARGIN
     if margin * error >= TOLERANCE and not (fault and fault.is_harmful and fault.motion > error):
         remedies = ["better data" if solution.stop is Stop.NO_GAIN else "effort"]
         if solution.unknowns.per_view_sets() and not (request.smooth or request.is_automatic):

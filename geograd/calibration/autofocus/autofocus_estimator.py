@@ -22,6 +22,7 @@ from geograd.numerics.linear_algebra import rms
 
 _CANCELLING = 0.45  # of a view's variance over the regions; the rest is noise
 _LOST = 3.0  # a band's pixels: the nearest false match lies about this far off
+_FACETED = 0.05  # the unevenness of a lattice, which is all flat faces
 _COARSE_OUTLINE = 4  # the binning from which an outline alone is too vague to confirm anything
 
 _ERROR_MODEL = {
@@ -88,7 +89,8 @@ def _causes(objective: Objective) -> dict[str, float]:
     """Each is in the detector's pixels."""
     causes = {"band": float(objective.binning), "edges": objective.bending, "outline": _outline(objective)}
     if objective.model.subset.radiographs.has_air:  # views that graze a flat face are drawn together
-        causes["faces"] = causes["grazing"] = objective.binning
+        share = min(objective.unevenness / _FACETED, 1) if objective.is_in_focus else 1
+        causes["faces"] = causes["grazing"] = share * objective.binning
     if not objective.is_in_focus:
         causes["blur"] = objective.binning
     return causes

@@ -109,6 +109,17 @@ class Objective:
         return self.binning * float(np.clip(1 - curvature / max(of_grains, 1e-300), 0, 1)) ** 2
 
     @property
+    def unevenness(self) -> float:
+        """How much firmer some views are held than others, as a variance against the squared mean.
+
+        A flat face holds only the views that graze it, and grains hold all alike.
+        """
+        curvatures = self._sideways[1][self.model.usable]
+        # The two halves of the regions have their own noise, which drops out of their covariance.
+        even, odd = curvatures[:, ::2].sum(axis=1), curvatures[:, 1::2].sum(axis=1)
+        return max(float(np.cov(even, odd)[0, 1] / max(even.mean() * odd.mean(), 1e-300)), 0)
+
+    @property
     def is_in_focus(self) -> bool:
         return self.contrast.exceeds(IN_FOCUS)
 
