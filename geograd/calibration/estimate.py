@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from geograd.calibration.parameters.motion import Motion
-from geograd.calibration.parameters.trend import orthogonal_parts, trend_and_jitter
 from geograd.calibration.subset import Subset
 from geograd.numerics.effect import SIGNIFICANT
 
@@ -45,9 +44,8 @@ class Estimate:
         return is_within_errors(self.distance(other.parameters), self.error, other.error)
 
     def split(self, steps: np.ndarray) -> np.ndarray:
-        """Into their trend and their jitter, whose motions add in squares."""
-        unknowns = self.subset.unknowns
-        return orthogonal_parts(unknowns, trend_and_jitter(unknowns, steps, self.subset.usable), self.motion.metric)
+        """Into their trend and their jitter."""
+        return self.subset.split(steps, self.parameters)
 
 
 def target_error(effort: float) -> float:

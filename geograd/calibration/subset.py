@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from geograd.calibration.parameters.motion import Motion
+from geograd.calibration.parameters.trend import orthogonal_parts, trend_and_jitter
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import KnownVolume, Request
 from geograd.calibration.resources import OwnViews, Resources
@@ -67,6 +68,11 @@ class Subset:
     def motion(self, parameters: np.ndarray) -> Motion:
         """Of the views that can be used."""
         return Motion.at(self._usable, parameters)
+
+    def split(self, steps: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Steps from that geometry, as their trend and their jitter. The two parts' motions add in squares."""
+        parts = trend_and_jitter(self.unknowns, steps, self.usable)
+        return orthogonal_parts(self.unknowns, parts, self.motion(parameters).metric)
 
     def on_one_rank(self) -> Subset:
         """With these images held by this process alone, and nothing cached."""

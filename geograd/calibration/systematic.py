@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.subset import Subset
 from geograd.numerics.standard_errors import independent
 
@@ -48,7 +47,7 @@ def as_covariance_root(systematic: Systematic, subset: Subset, parameters: np.nd
     roots = [independent(sizes)]
     is_shift = unknowns.is_per_view & ~unknowns.is_view_angle
     for members, of_trend in ((is_shift, systematic.drift), (unknowns.is_view_angle, systematic.angles)):
-        parts = trend_and_jitter(unknowns, independent(1.0 * members), subset.usable) if members.any() else ()
+        parts = subset.split(independent(1.0 * members), parameters) if members.any() else ()
         for part, size in zip(parts, (of_trend, systematic.jitter), strict=False):
             if part.any():
                 roots.append(part * min(size / max(motion.rms(part), 1e-9), unknowns.shared_width))

@@ -17,7 +17,7 @@ from geograd.calibration import METHODS, Request, calibrate_scan
 from geograd.cli import flags, launcher
 from geograd.cli.earlier import start_from
 from geograd.cli.guard import claim
-from geograd.cli.parts import as_stored, describe_volume, wanted_grid
+from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry

@@ -12,7 +12,7 @@ import numpy as np
 from geograd.backends import Backend, on_device
 from geograd.cli import flags, launcher
 from geograd.cli.guard import claim
-from geograd.cli.parts import as_stored, describe_volume, wanted_grid
+from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.inspection import blank_views
 from geograd.files.corrections.line_integrals import Scan

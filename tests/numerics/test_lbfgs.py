@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
 
-from geograd.numerics import lbfgs
 from geograd.numerics.lbfgs import descend
 
 
@@ -10,7 +9,7 @@ def bowl(curvatures):
     return lambda point: (0.5 * float(curvatures @ point**2), (curvatures * point).astype(np.float32))
 
 
-def path(evaluate, start, iterations, precondition=lambda gradient: gradient):
+def path(evaluate, start, iterations, precondition=lambda gradient: gradient, memory=30):
     """The descent of a vector that is held in two parts."""
 
     def split(vector):
@@ -21,7 +20,7 @@ def path(evaluate, start, iterations, precondition=lambda gradient: gradient):
         return loss, split(gradient)
 
     visited = descend(
-        evaluate_parts, lambda parts: split(precondition(np.concatenate(parts))), split(start), iterations
+        evaluate_parts, lambda parts: split(precondition(np.concatenate(parts))), split(start), iterations, memory
     )
     points, losses = zip(*visited, strict=True)
     return np.array([np.concatenate(parts) for parts in points]), np.array(losses)
@@ -34,10 +33,9 @@ def test_a_curved_valley_is_followed_downhill_to_its_end():
 
 
 @pytest.mark.parametrize("memory", [3, 30])
-def test_steps_are_those_of_bfgs_on_the_latest_pairs(rng, monkeypatch, memory):
-    monkeypatch.setattr(lbfgs, "_MEMORY", memory)
+def test_steps_are_those_of_bfgs_on_the_latest_pairs(rng, memory):
     curvatures, scales = np.geomspace(0.2, 2, 12), rng.uniform(0.7, 1.3, 12).astype(np.float32)
-    points = path(bowl(curvatures), rng.normal(size=12), 7, lambda gradient: scales * gradient)[0]
+    points = path(bowl(curvatures), rng.normal(size=12), 7, lambda gradient: scales * gradient, memory)[0]
     steps = np.diff(points, axis=0).astype(float)
     change = curvatures * steps[-2]
     inverse = np.diag(scales) * (steps[-2] @ change) / (change @ (scales * change))

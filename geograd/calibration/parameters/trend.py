@@ -33,10 +33,7 @@ def orthogonal_parts(unknowns: Unknowns, parts: np.ndarray, metric: sparse.csc_a
     spans, splines = _splines(unknowns)
     if not spans:
         return parts
-    basis = np.zeros((unknowns.size, len(spans), splines.shape[1]))
-    for number, span in enumerate(spans):
-        basis[span, number] = splines
-    basis = basis.reshape(unknowns.size, -1)
+    basis = np.hstack([sparse.eye_array(unknowns.size, len(splines), k=-span.start) @ splines for span in spans])
     gradients = metric @ basis
     curvature = basis.T @ gradients
     ridge = (_UNSEEN * curvature.diagonal().mean() + 1e-30) * np.eye(len(curvature))
