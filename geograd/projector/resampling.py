@@ -11,7 +11,7 @@ from geograd.numerics.separable import along_axes
 from geograd.projector.splines import BASES, b_spline, to_coefficients
 
 _SUBSAMPLES = 8  # points per voxel at which a basis function is taken, so that a blur narrower than it still works
-_SPLINE_REACH = 1.5  # voxels to either side, for the widest basis
+SPLINE_REACH = 1.5  # voxels to either side, for the widest basis
 _GAUSSIAN_TAIL = 60  # squared sigmas at which the tail is held level, before float32 products turn subnormal and slow
 
 
@@ -34,7 +34,7 @@ def blur_onto(coefficients: np.ndarray, old: Grid, old_degree: int, new: Grid, b
     """A known volume as a level sees it: under a Gaussian of `blur` of the new voxels."""
     matrices = []
     for axis in reversed(range(old.ndim)):
-        points = np.arange(-_SPLINE_REACH, _SPLINE_REACH, 1 / _SUBSAMPLES) + 0.5 / _SUBSAMPLES
+        points = np.arange(-SPLINE_REACH, SPLINE_REACH, 1 / _SUBSAMPLES) + 0.5 / _SUBSAMPLES
         lag = new.coordinates(axis)[:, None, None] - old.coordinates(axis)[:, None] - points * old.spacing[axis]
         sigma = max(blur * new.spacing[axis], old.spacing[axis] / _SUBSAMPLES)
         bell = np.exp(-0.5 * np.minimum((lag / sigma) ** 2, _GAUSSIAN_TAIL))

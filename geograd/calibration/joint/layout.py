@@ -113,10 +113,9 @@ class Layout:
         return count * self._cost_of_a_view(factor) <= self.subset.size * _WORK[self.every_view]
 
     def _cost_of_a_view(self, factor: float) -> float:
-        """The voxels that its rays cross, which in a helical scan are not all, and its filtering."""
+        """Its rays and its filtering."""
         sampling, grid = self.level(factor)
-        pixels = sampling.rows * sampling.cols
-        return min(math.prod(grid.shape), pixels * max(grid.shape[-2:])) + 1.5 * pixels
+        return sampling.cells_crossed(grid) + 1.5 * sampling.rows * sampling.cols
 
     @cached_property
     def _views(self) -> Views:

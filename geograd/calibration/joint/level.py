@@ -41,6 +41,7 @@ class Level(Measurement):
         self._pool = pool
         # Lengths are in voxels, which keeps the coefficients in float32's range in any unit.
         self._voxel = voxel = min(grid.spacing)
+        self._lattice = self._in_voxels(grid)
         self._stretch = np.array([1, 1, *sampling.factors])[:, None] / voxel
         views = views[sampling.chosen]
         radius = None if views.radius is None else views.radius / voxel
@@ -67,6 +68,10 @@ class Level(Measurement):
     def backproject(self, data: Array, step: np.ndarray) -> Array:
         return self._projector(step).backproject(data)
 
+    def path_lengths(self, step: np.ndarray) -> Array:
+        """Of all the rays, through each voxel."""
+        return self.backproject(namespace(self.data).ones_like(self.data), step)
+
     def linearize(self, volume: Array, step: np.ndarray) -> tuple[Array, ViewJacobian]:
         values, derivatives = self._projector(step).jacobian(volume, self._directions)
         return values, ViewJacobian(derivatives, self.tangents, self.weighting)
@@ -89,7 +94,7 @@ class Level(Measurement):
         vectors = self.tangents.moved(step) * self._stretch
         if self._latest is None or not np.array_equal(self._latest[0], vectors):
             views = self._views.with_vectors(vectors)
-            self._latest = vectors, projector_on(self._pool, views, self._in_voxels(self.grid), self.degree)
+            self._latest = vectors, projector_on(self._pool, views, self._lattice, self.degree)
         return self._latest[1]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from geograd.arrays import Array, like, namespace, to_host
+from geograd.arrays import Array, like, to_host
 from geograd.calibration.joint.layout import Layout
 from geograd.calibration.joint.level import Level
 from geograd.calibration.joint.noise import noise_share
@@ -82,7 +82,7 @@ class JointModel:
         if self.known is not None or level.grid.ndim == 2 or not self.subset.is_long:
             problem.fit_volume(no_step, iterations)
             return
-        seen = to_host(level.backproject(namespace(level.data).ones_like(level.data), no_step))
+        seen = to_host(level.path_lengths(no_step))
         axis = orbit.array_axis
         for _ in range(_EXTENSIONS):
             longer = extend(to_host(problem.volume), seen, axis)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ import numpy as np
 from geograd.arrays import Array, like
 from geograd.backends import Backend
 from geograd.calibration.subset import FEWEST_LINES
-from geograd.geometry import Orbit, Views
+from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.views import centred
 from geograd.numerics.separable import along_axes, gaussian_resampler
 from geograd.preprocessing.reading import Images
@@ -47,6 +48,10 @@ class Sampling:
         counts[1] = 1 if planar else counts[1]
         cols, rows = (counts - 2 * (cut & (counts > 4))).tolist()
         return cls(rows, cols, native / counts, chosen)
+
+    def cells_crossed(self, grid: Grid) -> int:
+        """Roughly, the voxels that one view's rays cross. In a helical scan those are not all."""
+        return min(math.prod(grid.shape), self.rows * self.cols * max(grid.shape[-2:]))
 
     def resample(self, images: Images, backend: Backend) -> tuple[Array, Array, Array | None]:
         """The blurred data, their blurred squares, and the square roots of their weights, on the back end."""

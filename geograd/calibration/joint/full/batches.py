@@ -29,7 +29,7 @@ from geograd.geometry import Grid, Views
 from geograd.numerics.linear_algebra import rms
 from geograd.preprocessing.reading import Images, read_binned
 
-VIEWS_PER_BATCH = 32  # at least. With fewer, weak rings would pass for noise
+_VIEWS_PER_BATCH = 32  # at least. With fewer, weak rings would pass for noise
 Work = Callable[..., list[Any]]  # takes a batch's `Level` and further arguments, and gives terms of sums
 
 
@@ -109,12 +109,16 @@ class Batches(DataTerm):
         return self.subset.pool.local.backend.asarray(volume)
 
 
+def batch_count(views: int) -> int:
+    return max(views // _VIEWS_PER_BATCH, 1)
+
+
 @contextmanager
 def batches_of(subset: Subset, extent: Extent, tangents: Tangents, stay_on_device: bool) -> Iterator[Batches]:
     """Reads the views, and deals them out to the ranks for as long as the block lasts."""
     chosen = extent.sampling.chosen
     in_turn = chosen[np.argsort(subset.unknowns.orbit.azimuth[chosen], kind="stable")]
-    count = max(len(chosen) // VIEWS_PER_BATCH, 1)
+    count = batch_count(len(chosen))
     members = [np.sort(in_turn[first::count]) for first in range(count)]
     try:
         noise = rms(np.array(list(_deal_out(subset, extent, members, stay_on_device))))

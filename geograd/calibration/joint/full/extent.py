@@ -14,11 +14,11 @@ from geograd.calibration.subset import FEWEST_LINES
 from geograd.geometry import Box, Grid, Orbit, Views
 from geograd.geometry.field_of_view import seen_box
 from geograd.geometry.views import CENTRE, U
+from geograd.projector.resampling import SPLINE_REACH
 
 # In the detector's pixels:
 _FINEST_VOXEL = 0.7  # rays would pass between smaller voxels, so pixels take their place
 _LEAST_BINNED = 1.3  # smaller voxels can match the views as they are
-_SPLINE_REACH = 1.5  # voxels to either side, for the widest basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +86,8 @@ class Extent:
 
     @property
     def cells(self) -> int:
-        """Roughly, the voxels that all rays cross. In a helical scan, a view's do not cross them all."""
-        sampling = self.sampling
-        of_a_view = min(math.prod(self.grid.shape), sampling.rows * sampling.cols * max(self.grid.shape[-2:]))
-        return len(sampling.chosen) * of_a_view
+        """That the rays of all views cross."""
+        return len(self.sampling.chosen) * self.sampling.cells_crossed(self.grid)
 
     def centred(self, tangents: Tangents) -> Tangents:
         """Those of a detector whose centre is the window's."""
@@ -111,6 +109,6 @@ def _lines_under(box: Box, views: Views, axis: int, fewest: int) -> tuple[int, i
 def _on_lattice(box: Box, wanted: Grid, spacing: np.ndarray, ndim: int) -> Grid:
     """A grid over the box, with a voxel on the first of `wanted`. So no interpolation blurs the result."""
     origin, spacing = wanted.origin[:ndim], spacing[:ndim]
-    first = np.ceil((box.low[:ndim] - origin) / spacing - _SPLINE_REACH + 1e-3)
-    last = np.floor((box.high[:ndim] - origin) / spacing + _SPLINE_REACH - 1e-3)
+    first = np.ceil((box.low[:ndim] - origin) / spacing - SPLINE_REACH + 1e-3)
+    last = np.floor((box.high[:ndim] - origin) / spacing + SPLINE_REACH - 1e-3)
     return Grid((last - first + 1)[::-1], spacing, origin + (first + last) / 2 * spacing)

@@ -64,4 +64,4 @@ def _detail(level: Level, coarser: Array, no_step: np.ndarray, grid: Grid) -> li
 
 
 def _path_lengths(level: Level, no_step: np.ndarray) -> list[Array]:
-    return [level.backproject(namespace(level.data).ones_like(level.data), no_step)]
+    return [level.path_lengths(no_step)]

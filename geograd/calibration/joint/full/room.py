@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from geograd.backends import Backend, CpuBackend, require_memory
-from geograd.calibration.joint.full.batches import VIEWS_PER_BATCH
+from geograd.calibration.joint.full.batches import batch_count
 from geograd.calibration.joint.full.extent import Scene
 from geograd.calibration.joint.full.schedule import Stage, expected_seconds, stages_for
 from geograd.calibration.request import Request
@@ -55,7 +55,7 @@ def announce(stages: list[Stage], views: Views, request: Request, pool: Pool[Res
         return
     backend = pool.local.backend
     count = len(stages[-1].extent.sampling.chosen)
-    busy = min(pool.ranks.size, max(count // VIEWS_PER_BATCH, 1))
+    busy = min(pool.ranks.size, batch_count(count))
     if (seconds := expected_seconds(stages, views, request.degree, backend) / busy) > _LONG:
         device = "CPU" if backend.name == "cpu" else "GPU"
         text = f"Fitting {_size(stages)} voxels to {count} views should take about {in_words(seconds)} on the {device}."

@@ -10,7 +10,7 @@ import numpy as np
 
 from geograd.arrays import to_host
 from geograd.backends import Backend
-from geograd.calibration.joint.full.batches import VIEWS_PER_BATCH
+from geograd.calibration.joint.full.batches import batch_count
 from geograd.calibration.joint.full.extent import Extent, Scene
 from geograd.calibration.subset import evenly
 from geograd.geometry import Grid, Views
@@ -50,7 +50,7 @@ class Stage:
         """What the device must hold, if each view moves in so many ways."""
         sampling = self.extent.sampling
         count = len(sampling.chosen)
-        batch = math.ceil(count / max(count // VIEWS_PER_BATCH, 1)) * sampling.rows * sampling.cols
+        batch = math.ceil(count / batch_count(count)) * sampling.rows * sampling.cols
         volumes = (2 * self.memory + _OTHER_VOLUMES) * math.prod(self.extent.grid.shape)
         return 4 * (volumes + (tangents + _OTHER_STACKS) * batch)
 
@@ -67,7 +67,7 @@ def expected_seconds(stages: list[Stage], views: Views, degree: int, backend: Ba
     """On one rank, from the time that a few of the views take to project."""
     extent = stages[-1].extent
     sampling = extent.sampling
-    of_a_view = extent.cells / len(sampling.chosen)
+    of_a_view = sampling.cells_crossed(extent.grid)
     timed = views[evenly(sampling.chosen, math.ceil(_TIMED_CELLS / of_a_view))].centred_on(*extent.middle)
     width, height = sampling.factors
     timed = replace(timed.with_detector(u=width * timed.u, v=height * timed.v), rows=sampling.rows, cols=sampling.cols)
