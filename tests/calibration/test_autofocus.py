@@ -7,7 +7,7 @@ import pytest
 from grain_scans import grain_scan
 from scipy.ndimage import gaussian_filter, map_coordinates
 from small_scans import part_scan, small_scan
-from subsets import subset_of
+from subsets import reader_of, subset_of
 
 from geograd import Grid, to_coefficients
 from geograd.arrays import to_host
@@ -166,9 +166,10 @@ def test_edges_alone_do_not_hold_the_trend_of_the_shifts_but_grains_do():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="On scans this small, grains have an unevenness of about 0.03")
 def test_flat_faces_hold_the_views_unevenly_and_grains_do_not():
-    scans = part_scan("scaffold", (80, 32, 64), cor=0), grain_scan((100, 32, 96), box=(1, 1, 0.3), cor=0)
-    subsets = map(subset_of, scans)
-    faces, grains = (Objective.near(AutofocusModel(each), 1, each.unknowns.zeros()).unevenness for each in subsets)
-    assert grains < 0.02 < faces
+    def unevenness(scan):
+        reader, unknowns = reader_of(scan)
+        return Objective.near(AutofocusModel(reader.take(unknowns, 16)), 1, unknowns.zeros()).unevenness
+
+    grains = unevenness(grain_scan((500, 32, 128), box=(0.3, 0.3, 0.2), cor=0))
+    assert grains < 0.02 < unevenness(part_scan("scaffold", (500, 32, 128), cor=0))

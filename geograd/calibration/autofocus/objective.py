@@ -110,14 +110,16 @@ class Objective:
 
     @property
     def unevenness(self) -> float:
-        """How much firmer some views are held than others, as a variance against the squared mean.
+        """How much firmer some views may be held than others, as a variance against the squared mean.
 
-        A flat face holds only the views that graze it, and grains hold all alike.
+        A flat face holds only the views that graze it, and grains hold all alike. A small scan is too noisy to show
+        which it has, so the standard error is added.
         """
         curvatures = self._sideways[1][self.model.usable]
         # The two halves of the regions have their own noise, which drops out of their covariance.
         even, odd = curvatures[:, ::2].sum(axis=1), curvatures[:, 1::2].sum(axis=1)
-        return max(float(np.cov(even, odd)[0, 1] / max(even.mean() * odd.mean(), 1e-300)), 0)
+        variance = Effect.mean((even - even.mean()) * (odd - odd.mean()) / max(even.mean() * odd.mean(), 1e-300))
+        return max(variance.size, 0) + variance.error
 
     @property
     def is_in_focus(self) -> bool:
