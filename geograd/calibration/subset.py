@@ -67,12 +67,24 @@ class Subset:
 
     def motion(self, parameters: np.ndarray) -> Motion:
         """Of the views that can be used."""
-        return Motion.at(self._usable, parameters)
+        return Motion.at(self.usable_unknowns, parameters)
 
     def split(self, steps: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Steps from that geometry, as their trend and their jitter. The two parts' motions add in squares."""
         parts = trend_and_jitter(self.unknowns, steps, self.usable)
         return orthogonal_parts(self.unknowns, parts, self.motion(parameters).metric)
+
+    def read(self, numbers: np.ndarray) -> Images:
+        """Any views of the scan, with this subset's pixels and unit. Air need not be at zero in them."""
+        images = self.radiographs.images
+        held, gain = self.chosen, 1.0
+        if not np.isin(numbers, held).all():
+            held, gain = np.unique(numbers), self.radiographs.gain
+            binning = [round(places[1] - places[0]) if len(places) > 1 else 1 for places in (images.rows, images.cols)]
+            images = Images.join(self.pool.broadcast(_read_more, self.key, held, tuple(binning)))
+        at = np.searchsorted(held, numbers)
+        weights = None if images.weights is None else images.weights[at]
+        return replace(images, values=images.values[at] / np.float32(gain), weights=weights)
 
     def on_one_rank(self) -> Subset:
         """With these images held by this process alone, and nothing cached."""
@@ -81,7 +93,8 @@ class Subset:
         return replace(self, pool=Pool(Ranks(), replace(self.pool.local, subsets={key: own})), key=key)
 
     @cached_property
-    def _usable(self) -> Unknowns:
+    def usable_unknowns(self) -> Unknowns:
+        """The same unknowns, for the views that can be used."""
         return self.unknowns.of_views(self.usable)
 
 
@@ -120,14 +133,17 @@ class SubsetReader:
         return other
 
     def _read(self, unknowns: Unknowns, chosen: np.ndarray) -> Subset:
-        self._faults = self._faults or self._find_faults(chosen)
+        self._faults = self._faults or self._find_faults(
+            chosen[np.argsort(unknowns.orbit.azimuth[chosen], kind="stable")]
+        )
         key = next(_keys)
-        radiographs = normalize(Images.join(self.pool.broadcast(_read, key, chosen, self._faults, self.binning)))
+        images = Images.join(self.pool.broadcast(_read, key, chosen, self._faults, self.binning))
+        radiographs = normalize(images, unknowns.orbit.azimuth[chosen])
         request = self._request
         return Subset(chosen, radiographs, unknowns.of_views(chosen), 1, request.degree, request.known, self.pool, key)
 
-    def _find_faults(self, chosen: np.ndarray) -> PixelFaults:
-        parts = self.pool.broadcast(_unmended, evenly(chosen, _FAULT_VIEWS))
+    def _find_faults(self, by_angle: np.ndarray) -> PixelFaults:
+        parts = self.pool.broadcast(_unmended, np.sort(evenly(by_angle, _FAULT_VIEWS)))
         return PixelFaults.find(np.concatenate(parts))
 
 
@@ -179,6 +195,10 @@ def _read(local: Resources, key: int, chosen: np.ndarray, faults: PixelFaults, b
     run = slice(*np.searchsorted(chosen, [local.owned.start, local.owned.stop]).tolist())
     local.subsets[key] = OwnViews(run, images, reader, faults)
     return images
+
+
+def _read_more(local: Resources, key: int, numbers: np.ndarray, binning: tuple[int, int]) -> Images:
+    return read_binned(local.reader_of(numbers), local.subsets[key].faults, binning, local.backend.threads)
 
 
 def _forget(local: Resources, key: int) -> None:

@@ -31,7 +31,7 @@ class Outcome:
 
 
 def supported_changes(subset: Subset, consensus: Consensus) -> Outcome:
-    unknowns = subset.unknowns
+    unknowns = subset.usable_unknowns
     parameters, errors = values_and_errors(unknowns, consensus.answer)
     unseen = undetected(consensus.fits, lambda each: each.unseen)
     root = consensus.answer.covariance_root
@@ -67,9 +67,11 @@ def undo_unsupported(
     motion = Motion.at(unknowns, parameters)
     held = np.zeros(unknowns.size, bool)
     is_per_view = unknowns.is_per_view
+    has_data = ~is_per_view | (unknowns.from_views(np.ones(len(unknowns.nominal))) > 0)
     unchanged = []
     for label, members, per_view in unknowns.components()[: len(unknowns.groups)]:
-        is_small = rms(parameters[members]) <= _SUPPORTED[per_view] * rms(errors[members])
+        measured = members[has_data[members]]
+        is_small = rms(parameters[measured]) <= _SUPPORTED[per_view] * rms(errors[measured])
         if not (is_small or label in undetermined):
             continue
         own = unknowns.mask(members)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from geograd.geometry import Orbit
 from geograd.numerics.separable import along_axes, gaussian_resampler
+from geograd.preprocessing.bad_views import bad_among
 from geograd.preprocessing.reading import Images
 
 _THUMBNAIL = 40  # pixels along the longer side
@@ -29,12 +30,6 @@ _FURTHEST_AIR = 3  # ranges from the data, beyond which zero is not air but an o
 _RAW_LEVEL = 0.9  # of the range: counts cannot fall below zero, so their air lies at least about this high
 RIM = 0.15  # of the range: where a view's edge passes this, the object is cut off,
 _OFTEN = 0.1  # and the scan counts as truncated if that is so in this share of the views
-_BLANK = 0.01  # of the typical contrast
-_NEIGHBOURHOOD = 15  # views
-_LEAP = 2  # ranges, by which a view's level must lie off the usual ones for the beam to have been lost,
-_UNLIKE = 0.5  # the correlation with a view nearby that it must stay below,
-_SELDOM = 0.25  # and the share of views that may do so
-_CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours'
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +51,11 @@ class Radiographs:
         return self.has_air and self.gain < 0 and float(np.median(self.air)) > -_RAW_LEVEL * self.gain
 
 
-def normalize(images: Images) -> Radiographs:
-    """Rescales `images` in place."""
-    small, usable = _thumbnails(images)
-    bad = _bad_views(small, usable)
+def normalize(images: Images, angles: np.ndarray | None = None) -> Radiographs:
+    """Rescales `images` in place. The `angles` tell which views are neighbours, if their order does not."""
+    order = np.arange(len(images.values)) if angles is None else np.argsort(angles, kind="stable")
+    small, usable = (each[order] for each in _thumbnails(images))
+    bad = bad_among(small, usable)
     low = small.min(axis=(1, 2))
     high = small.max(axis=(1, 2))
     span = float(np.median((high - low)[~bad])) if not bad.all() else 0.0
@@ -67,12 +63,14 @@ def normalize(images: Images) -> Radiographs:
         raise ValueError("projections show no object: the views are flat, or all their pixels have weight zero")
 
     # White noise of deviation s, blurred by b pixels, leaves slopes of about 0.28 s / b² per pixel.
-    noise = pixel_noise(images.values[:: 1 + len(bad) // NOISE_VIEWS]) / span
+    noise = pixel_noise(images.values[order[~bad][:: 1 + len(bad) // NOISE_VIEWS]]) / span
     blur = np.sqrt(0.28 * noise * max(images.values.shape[1:]) / _NOISE_SLOPE)
     if (widening := blur * _THUMBNAIL / (0.5 * max(*images.values.shape[1:], _THUMBNAIL))) > 1:
-        small = _thumbnails(images, min(widening, _MOST_WIDENING))[0]
+        small = _thumbnails(images, min(widening, _MOST_WIDENING))[0][order]
 
-    below, above = (_air(sign * small / span, usable & ~bad[:, None, None]) for sign in (1, -1))
+    good = order[~bad]
+    small, usable, low, high = small[~bad], usable[~bad], low[~bad], high[~bad]
+    below, above = (_air(sign * small / span, usable) for sign in (1, -1))
     sign, air = (-1, above) if above.sum() > _POSITIVE_ODDS * below.sum() else (1, below)
     has_air = bool(air.mean() > _LEAST_AIR)
     if has_air:
@@ -83,24 +81,27 @@ def normalize(images: Images) -> Radiographs:
         nearest = float(np.median(low if sign > 0 else high))
         level = np.full(len(small), np.clip(0, nearest - _FURTHEST_AIR * span, nearest + _FURTHEST_AIR * span))
 
+    scaled = sign * (small - level[:, None, None]) / span * usable
+    rims = [[np.take(scaled, end, axis).max(axis=1) for end in (0, -1)] for axis in (1, 2)]
+    truncated = np.array([[np.mean(rim > RIM) > _OFTEN for rim in pair] for pair in rims]) | (not has_air)
+
+    levels, bad = np.full(len(order), np.median(level)), np.ones(len(order), bool)
+    levels[good], bad[good] = level, False
     values = images.values
     weights = images.weights
-    values -= level[:, None, None].astype(np.float32)
+    values -= levels[:, None, None].astype(np.float32)
     values *= np.float32(sign / span)
     if bad.any():
         weights = np.ones_like(values) if weights is None else weights
         values[bad], weights[bad] = 0, 0
     if weights is not None:
         weights /= weights.max()
-    scaled = (sign * (small - level[:, None, None]) / span * usable)[~bad]
-    rims = [[np.take(scaled, end, axis).max(axis=1) for end in (0, -1)] for axis in (1, 2)]
-    truncated = np.array([[np.mean(rim > RIM) > _OFTEN for rim in pair] for pair in rims]) | (not has_air)
-    return Radiographs(replace(images, weights=weights), has_air, sign * span, level, bad, truncated)
+    return Radiographs(replace(images, weights=weights), has_air, sign * span, levels, bad, truncated)
 
 
 def find_bad_views(images: Images) -> np.ndarray:
-    """A mask of the views that are blank, or have lost the beam."""
-    return _bad_views(*_thumbnails(images))
+    """A mask of the views that are blank, dark or partly covered."""
+    return bad_among(*_thumbnails(images))
 
 
 def pixel_noise(views: np.ndarray) -> float:
@@ -167,35 +168,6 @@ def _thumbnails(images: Images, widening: float = 1) -> tuple[np.ndarray, np.nda
         small, usable = small[:, *nearest], usable[:, *nearest]
     mean = (small * usable).sum(axis=(1, 2), keepdims=True) / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1)
     return np.where(usable, small, mean), usable
-
-
-def _bad_views(small: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    contrast = small.std(axis=(1, 2))
-    present = usable.any(axis=(1, 2))
-    # A run of blank views can be longer than any window, but has next to no contrast at all.
-    good = present & (contrast > _BLANK * np.median(contrast[present] if present.any() else 0))
-    around = ndimage.median_filter(contrast[good], _NEIGHBOURHOOD, mode="reflect")
-    good[good] = (contrast[good] * _CONTRAST_JUMP > around) & (contrast[good] < _CONTRAST_JUMP * around)
-    good[good] = ~_lost_beam(small[good])
-    return ~good
-
-
-def _lost_beam(small: np.ndarray) -> np.ndarray:
-    """The views whose level leaps, and that are unlike the others. A change of flux does only the first."""
-    levels = small.mean(axis=(1, 2))
-    if len(levels) < 3:
-        return np.zeros(len(levels), bool)
-    shapes = (small - levels[:, None, None]).reshape(len(small), -1)
-    # A tilted slab's level climbs as far, but by small steps. So a leap is a gap among the sorted levels.
-    ranked = np.sort(levels)
-    gaps = ranked[1:][np.diff(ranked) > _LEAP * np.median(np.ptp(shapes, axis=1))]
-    leaps = np.digitize(levels, gaps) != np.digitize(ranked[len(ranked) // 2], gaps)
-    if not leaps.any():
-        return np.zeros(len(levels), bool)
-    others = np.flatnonzero(~leaps)
-    nearest = shapes[others[np.minimum(np.searchsorted(others, np.arange(len(small))), len(others) - 1)]]
-    sizes = np.linalg.norm(shapes, axis=1) * np.linalg.norm(nearest, axis=1)
-    return leaps & (np.sum(shapes * nearest, axis=1) < _UNLIKE * sizes) & (np.mean(leaps) < _SELDOM)
 
 
 def _touching_sides(mask: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def _left_out(solution: Solution) -> tuple[int, ...]:
 
 
 def _own_estimate(solution: Solution, fit: Fit) -> OwnEstimate:
-    own = values_and_errors(fit.subset.unknowns, fit.estimate)
+    own = values_and_errors(fit.subset.usable_unknowns, fit.estimate)
     values, errors, _ = _named(solution.request, solution.unknowns, *own)
     distance = fit.estimate.distance(solution.outcome.parameters)
     return OwnEstimate(values, errors, fit.estimate.error, distance, bool(fit.assumption_holds))

@@ -170,5 +170,7 @@ def _swapped(whole: Subset, axis: int) -> Subset:
     images = radiographs.images
     values = images.values + (radiographs.air / radiographs.gain).astype(np.float32)[:, None, None]
     weights = None if images.weights is None else images.weights.swapaxes(0, axis).copy()
-    swapped = normalize(replace(images, values=values.swapaxes(0, axis).copy(), weights=weights))
+    swapped = normalize(
+        replace(images, values=values.swapaxes(0, axis).copy(), weights=weights), whole.unknowns.orbit.azimuth
+    )
     return replace(whole, radiographs=swapped).on_one_rank()

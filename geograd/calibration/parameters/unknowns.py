@@ -71,6 +71,7 @@ class Unknowns:
     ) -> None:
         self.nominal = views
         self.orbit = orbit
+        self.scan_azimuth = orbit.azimuth  # of all views, which `of_views` keeps
         self.custom = custom
         self.planar = planar
         sizes = orbit.pixel_size(views)
