@@ -5,6 +5,8 @@ from __future__ import annotations
 from geograd.calibration.autofocus.autofocus_estimator import Autofocus
 from geograd.calibration.consistency.centroids import Centroids
 from geograd.calibration.consistency.conjugate_rays import ConjugateRays, Symmetry
+from geograd.calibration.consistency.mirrored_ends import MirroredEnds
+from geograd.calibration.consistency.row_sums import RowSums
 from geograd.calibration.joint.full.full_estimator import FullJoint
 from geograd.calibration.joint.joint_estimator import Joint
 from geograd.calibration.protocol import Estimator
@@ -16,6 +18,8 @@ ESTIMATORS: list[Estimator] = [
     Centroids(),
     Symmetry(),
     ConjugateRays(),
+    MirroredEnds(),
+    RowSums(),
     PatchTracking(),
     Autofocus(),
     Joint(),

@@ -5,23 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.ndimage import gaussian_filter
 
 from geograd.backends import CpuBackend
+from geograd.calibration.consistency.profiles import FEWEST_SLICES, Profiles
 from geograd.calibration.parameters.motion import MISSED, axis_step, imitate
 from geograd.calibration.protocol import Candidates, Estimator, Start
 from geograd.calibration.subset import Subset
 from geograd.geometry import Orbit, Views
 from geograd.geometry.orbit import dot, unit
-from geograd.numerics.correlation import correlation_peaks
 from geograd.preprocessing.normalization import RIM, Radiographs
 
 _FAINT = 0.05  # of the data's range; the background would drag the centroids towards the middle
 _FEWEST_VIEWS = 8  # twice the numbers that describe a steady track
 _LEVEL = 0.1  # the climb, in detector heights, and the sine of the lean, within which slices stay in view
-_FEWEST_SLICES = 16
 _PROFILE_SAMPLES = 200  # finer detail in a profile is mostly noise
-_ALIKE = 0.7  # the correlation that nine views in ten must reach; an even rod, or a cone beam, falls short
 
 
 class Centroids(Estimator):
@@ -76,8 +74,10 @@ def _centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit, is_pe
     is_long = not is_whole[along]
     # Each slice of a long object keeps its mass from view to view, which shows how far it has risen.
     risen = np.zeros(len(views))
-    if is_long and len(places[along]) >= _FEWEST_SLICES:
-        risen = _profile_shifts(images.values.sum(axis=2 - across), good) * (places[along][1] - places[along][0])
+    if is_long and len(places[along]) >= FEWEST_SLICES:
+        order = np.flatnonzero(good)[np.argsort(orbit.azimuth[good], kind="stable")]
+        if (profiles := Profiles.align(images.values.sum(axis=2 - across)[order])) is not None:
+            risen[order] = (profiles.shifts - profiles.shifts.mean()) * (places[along][1] - places[along][0])
     found = np.zeros((len(views), 2))
     for view, image in enumerate(values):
         mass = np.maximum(image - _FAINT, 0)
@@ -103,18 +103,3 @@ def _quiet(values: np.ndarray) -> np.ndarray:
     noise = float(np.median(np.abs(np.diff(values[:: 1 + len(values) // 4], axis=1 + np.argmax(values.shape[1:])))))
     width = noise / _FAINT  # a Gaussian divides noise by 3.5 times its width
     return gaussian_filter(values, min(width, 4), axes=(1, 2), mode="reflect") if width > 0.5 else values
-
-
-def _profile_shifts(profiles: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """In samples, about their mean, against the mean profile; zeros if the profiles are not alike."""
-    slopes = gaussian_filter1d(profiles, max(profiles.shape[1] / _PROFILE_SAMPLES, 1), order=1, mode="nearest")
-    slopes = (slopes - slopes.mean(axis=1, keepdims=True))[:, None]
-    count = slopes.shape[2]
-    reference = slopes[np.flatnonzero(good)[good.sum() // 2]]
-    for _ in range(3):
-        moves, likeness = correlation_peaks(reference[None], slopes, (1, 2 * count), (0, count // 3))
-        shifts = moves[:, 0] - moves[good, 0].mean()
-        lines = np.arange(count)
-        aligned = [np.interp(lines + shift, lines, slope[0], 0, 0) for shift, slope in zip(shifts, slopes, strict=True)]
-        reference = np.mean(np.array(aligned)[good], axis=0)[None]
-    return shifts * good if np.percentile(likeness[good], 10) > _ALIKE else np.zeros(len(slopes))

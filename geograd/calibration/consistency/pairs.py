@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
+from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.subset import FEWEST_LINES, Subset
 from geograd.geometry import Views
 from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
 from geograd.numerics.separable import along_axes, gaussian_resampler
+from geograd.preprocessing.reading import Images
 
 _LARGEST_GAP = np.radians(20)  # between views, that interpolation can bridge
 _BLUR = 1.1  # of a grid's step, so that bilinear interpolation and central differences are near exact
 _LEVEL = 0.02  # the sine of a parallel beam's tilt, above which it has no conjugate rays
+_RIGID = 0.1  # pixels
+
+
+class Opposites(Protocol):
+    """Views from opposite sides of the object."""
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    @property
+    def images(self) -> Images: ...
+
+    @property
+    def opposites(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Images that in reverse order are their own mirror images, and the share of each pixel that is masked."""
 
 
 class Turn:
@@ -34,17 +52,12 @@ class Turn:
     def of(cls, subset: Subset, needs_level_rays: bool) -> Turn | None:
         """None unless a rigid instrument goes all the way round."""
         turn = cls(subset)
-        unknowns = subset.unknowns
-        orbit = unknowns.orbit
-        turned_back = unknowns.nominal.rotated(np.outer(-orbit.azimuth, orbit.axis), orbit.point)
-        places = turned_back.locate(unknowns.centre + unknowns.reach / 2 * np.eye(4, 3))
-        is_rigid = np.ptp(places, axis=0).max() < 0.1  # pixels
-        is_full = turn._gaps.max() < _LARGEST_GAP
-        return turn if is_rigid and is_full and (turn._has_level_rays or not needs_level_rays) else None
+        applies = turn._gaps.max() < _LARGEST_GAP and is_rigid(subset.unknowns)
+        return turn if applies and (has_level_rays(subset.unknowns) or not needs_level_rays) else None
 
     @cached_property
-    def mean(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The mean view, and the share of each pixel that is masked. A view stands for the angles nearest to it."""
+    def opposites(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The mean view, which is its own opposite. Each view stands for the angles nearest to it."""
         shares = np.zeros(len(self.images.values), np.float32)
         shares[self.order] = (self._gaps + np.roll(self._gaps, 1)) / (4 * np.pi)
         masked = None if self.images.weights is None else np.tensordot(shares, self.images.weights == 0, 1)[None]
@@ -56,29 +69,37 @@ class Turn:
         masked = None if images.weights is None else (images.weights[self.order, rows, cols] == 0).astype(np.float32)
         return images.values[self.order, rows, cols], masked
 
-    @property
-    def _has_level_rays(self) -> bool:
-        view = self.unknowns.nominal[:1]
-        orbit = self.unknowns.orbit
-        if not view.cone:
-            return bool(abs(unit(view.beam[0]) @ orbit.axis) < _LEVEL)
-        foot = orbit.point + dot(view.source - orbit.point, orbit.axis)[:, None] * orbit.axis
-        return bool(abs(view.locate(foot)[0, 0, 1 - orbit.across_rows]) < self.unknowns.shape[1] / 2)
+
+def is_rigid(unknowns: Unknowns) -> bool:
+    """Whether the views differ only by a turn about the axis."""
+    orbit = unknowns.orbit
+    turned_back = unknowns.nominal.rotated(np.outer(-orbit.azimuth, orbit.axis), orbit.point)
+    places = turned_back.locate(unknowns.centre + unknowns.reach / 2 * np.eye(4, 3))
+    return bool(np.ptp(places, axis=0).max() < _RIGID)
+
+
+def has_level_rays(unknowns: Unknowns) -> bool:
+    """Whether some rays are at right angles to the axis."""
+    view = unknowns.nominal[:1]
+    orbit = unknowns.orbit
+    if not view.cone:
+        return bool(abs(unit(view.beam[0]) @ orbit.axis) < _LEVEL)
+    foot = orbit.point + dot(view.source - orbit.point, orbit.axis)[:, None] * orbit.axis
+    return bool(abs(view.locate(foot)[0, 0, 1 - orbit.across_rows]) < unknowns.shape[1] / 2)
 
 
 class Pairs:
     """Points `step` pixels apart, in the plane through the axis that faces the source, and their mirror images.
 
     With `lines`, it has that many about the plane of the source's orbit, and each view is paired with the one that
-    has its conjugate rays. Otherwise it fills the detector, and the mean view is paired with itself.
+    has its conjugate rays. Otherwise it fills the detector, and the `opposites` are paired.
     """
 
-    def __init__(self, turn: Turn, step: float, view: Views, lines: int | None) -> None:
+    def __init__(self, turn: Opposites, step: float, view: Views, lines: int | None) -> None:
         unknowns = turn.unknowns
         self._orbit = orbit = unknowns.orbit
-        self._azimuth = turn.azimuth
         self._pixel = unknowns.pixel
-        self._is_level = lines is not None
+        self.is_level = lines is not None
         self._pivot = orbit.pivots(unknowns.nominal)[0]
         self._sides = np.array([view.cols, view.rows])
         width, height = unknowns.shape
@@ -102,8 +123,12 @@ class Pairs:
             self._nodes.append(nodes)
             blurs.append(gaussian_resampler(pixels, nodes, np.inf if is_one_line else _BLUR * spacing, not is_one_line))
         rows, cols = (slice(*np.flatnonzero(blur.any(axis=0))[[0, -1]] + (0, 1)) for blur in blurs)
-        blurs = blurs if lines is None else [blurs[0][:, rows], blurs[1][:, cols]]
-        values, masked = turn.mean if lines is None else turn.strip(rows, cols)
+        if lines is not None and isinstance(turn, Turn):
+            self._azimuth = turn.azimuth
+            blurs = [blurs[0][:, rows], blurs[1][:, cols]]
+            values, masked = turn.strip(rows, cols)
+        else:
+            values, masked = turn.opposites
         self._values = along_axes(blurs, values)
         self._masked = None if masked is None else np.abs(along_axes(blurs, masked))
 
@@ -126,7 +151,7 @@ class Pairs:
         def paired(stack: np.ndarray) -> np.ndarray:
             flat = stack.reshape(len(stack), -1).T
             here, there = ((sampler @ flat).T.reshape(len(stack), *weights.shape) for sampler in samplers)
-            return np.stack([here, self._opposite(there, view) if self._is_level else there])
+            return np.stack([here, self._opposite(there, view) if self.is_level else there[::-1]])
 
         values = paired(self._values)
         cover = 1 if self._masked is None else np.clip(1 - 20 * paired(self._masked).sum(axis=0), 0, 1)
@@ -136,7 +161,7 @@ class Pairs:
         """The grid's origin, its directions across and along the axis, and the source's distance in pixels."""
         axis = self._orbit.axis
         origin = self._pivot
-        if view.cone and self._is_level:
+        if view.cone and self.is_level:
             origin = origin + (view.source[0] - origin) @ axis * axis
         beam = origin - view.source[0] if view.cone else view.beam[0]
         sideways = unit(np.cross(axis, beam))
