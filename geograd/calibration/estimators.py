@@ -7,6 +7,7 @@ from geograd.calibration.consistency.centroids import Centroids
 from geograd.calibration.consistency.conjugate_rays import ConjugateRays, Symmetry
 from geograd.calibration.consistency.mirrored_ends import MirroredEnds
 from geograd.calibration.consistency.row_sums import RowSums
+from geograd.calibration.consistency.view_pairs.pairs_estimator import ViewPairs
 from geograd.calibration.joint.full.full_estimator import FullJoint
 from geograd.calibration.joint.joint_estimator import Joint
 from geograd.calibration.protocol import Estimator
@@ -21,6 +22,7 @@ ESTIMATORS: list[Estimator] = [
     MirroredEnds(),
     RowSums(),
     PatchTracking(),
+    ViewPairs(),
     Autofocus(),
     Joint(),
     FullJoint(),

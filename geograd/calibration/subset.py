@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from geograd.backends import CpuBackend
 from geograd.calibration.parameters.motion import Motion
 from geograd.calibration.parameters.trend import orthogonal_parts, trend_and_jitter
 from geograd.calibration.parameters.unknowns import Unknowns
@@ -74,14 +75,23 @@ class Subset:
         parts = trend_and_jitter(self.unknowns, steps, self.usable)
         return orthogonal_parts(self.unknowns, parts, self.motion(parameters).metric)
 
-    def read(self, numbers: np.ndarray) -> Images:
-        """Any views of the scan, with this subset's pixels and unit. Air need not be at zero in them."""
+    def read(
+        self, numbers: np.ndarray, binning: tuple[int, int] | None = None, window: tuple[slice, slice] | None = None
+    ) -> Images:
+        """Any views of the scan in this subset's unit, by default with its pixels. Air need not be at zero in them.
+
+        `binning` and `window` are in the detector's rows and columns. They are read again only if they must be.
+        """
         images = self.radiographs.images
-        held, gain = self.chosen, 1.0
-        if not np.isin(numbers, held).all():
+        kept = images.steps
+        rows, cols = binning or kept
+        if rows % kept[0] or cols % kept[1] or not np.isin(numbers, self.chosen).all():
             held, gain = np.unique(numbers), self.radiographs.gain
-            binning = [round(places[1] - places[0]) if len(places) > 1 else 1 for places in (images.rows, images.cols)]
-            images = Images.join(self.pool.broadcast(_read_more, self.key, held, tuple(binning)))
+            images = Images.join(self.pool.broadcast(_read_more, self.key, held, (rows, cols), window))
+        else:
+            held, gain = self.chosen, 1.0
+            images = images.within(window, self.unknowns.nominal.shape[1:]) if window else images
+            images = images.binned((rows // kept[0], cols // kept[1]), CpuBackend())
         at = np.searchsorted(held, numbers)
         weights = None if images.weights is None else images.weights[at]
         return replace(images, values=images.values[at] / np.float32(gain), weights=weights)
@@ -197,8 +207,11 @@ def _read(local: Resources, key: int, chosen: np.ndarray, faults: PixelFaults, b
     return images
 
 
-def _read_more(local: Resources, key: int, numbers: np.ndarray, binning: tuple[int, int]) -> Images:
-    return read_binned(local.reader_of(numbers), local.subsets[key].faults, binning, local.backend.threads)
+def _read_more(
+    local: Resources, key: int, numbers: np.ndarray, binning: tuple[int, int], window: tuple[slice, slice] | None
+) -> Images:
+    reader = replace(local.reader_of(numbers), window=window)
+    return read_binned(reader, local.subsets[key].faults, binning, local.backend.threads)
 
 
 def _forget(local: Resources, key: int) -> None:

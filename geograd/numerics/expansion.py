@@ -26,20 +26,21 @@ class Expansion:
 
     gradients: np.ndarray  # (regions, variables)
     hessian: sparse.csc_array
+    method: Callable[[sparse.csc_array, np.ndarray], Callable[[np.ndarray], np.ndarray]] = factorize  # of solving
 
     def steps(self, width: np.ndarray) -> np.ndarray:
         """(regions, variables) shares of the Newton step, under a prior of this `width` about where we are."""
-        return -_solver(self.hessian, width)(self.gradients.T).T
+        return -self._solver(self.hessian, width)(self.gradients.T).T
 
     def step_from(self, parameters: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The whole step, under a prior about the starting geometry."""
-        return -_solver(self.hessian, width)(self.gradients.sum(axis=0) + self._padded(parameters / width**2))
+        return -self._solver(self.hessian, width)(self.gradients.sum(axis=0) + self._padded(parameters / width**2))
 
     def covariance_root(self, width: np.ndarray) -> np.ndarray:
         """Rows whose outer products add up to the covariance of the unknowns: the regions', and draws of the prior."""
         count = len(self.gradients)
         scatter = (self.gradients - self.gradients.mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
-        return _solver(self.hessian, width)(np.vstack([scatter, self._padded(independent(1 / width))]).T).T[
+        return self._solver(self.hessian, width)(np.vstack([scatter, self._padded(independent(1 / width))]).T).T[
             :, : len(width)
         ]
 
@@ -52,13 +53,12 @@ class Expansion:
         # Columns that the data cannot detect stay at zero.
         is_detected = abs(basis).T @ self.hessian.diagonal() > 0
         basis, width = basis[:, is_detected], width[is_detected[: len(width)]]
-        solve = _solver(sparse.csc_array(basis.T @ self.hessian @ basis), width)
+        solve = self._solver(sparse.csc_array(basis.T @ self.hessian @ basis), width)
         return lambda gradients: -(basis @ solve(basis.T @ gradients.T)).T
 
     def _padded(self, array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, self.hessian.shape[0] - array.shape[-1])])
 
-
-def _solver(hessian: sparse.csc_array, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    precision = np.pad(width**-2.0, (0, hessian.shape[0] - len(width)))
-    return factorize(hessian, precision + 1e-10 * hessian.diagonal() + 1e-12)
+    def _solver(self, hessian: sparse.csc_array, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        precision = np.pad(width**-2.0, (0, hessian.shape[0] - len(width)))
+        return self.method(hessian, precision + 1e-10 * hessian.diagonal() + 1e-12)

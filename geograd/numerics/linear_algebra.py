@@ -14,6 +14,8 @@ from scipy.sparse.linalg import splu
 from geograd.arrays import Array, namespace, on_gpu
 
 Parts: TypeAlias = list[Array]  # a vector, as arrays that may live on different devices
+_SOLVED = 1e-5  # of the first residual
+_MOST_ITERATIONS = 300
 
 
 def inner(a: Array, b: Array) -> float:
@@ -62,3 +64,26 @@ def factorize(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.nd
     back = np.argsort(order)
     factors = splu(total[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return lambda right: factors.solve(right[order])[back]
+
+
+def conjugate_gradients(matrix: sparse.csc_array, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """As `factorize`, for a large matrix whose factors would be full. SciPy's own takes one right side at a time."""
+    total = sparse.csr_array(matrix + sparse.diags_array(diagonal))
+    scale = 1 / total.diagonal()[:, None]
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        residual = right.reshape(len(right), -1).astype(float)
+        solution, direction = np.zeros_like(residual), scale * residual
+        size = first = np.sum(residual * direction, axis=0)
+        for _ in range(_MOST_ITERATIONS):
+            if (size <= _SOLVED**2 * first).all():
+                break
+            image = total @ direction
+            length = size / (np.sum(direction * image, axis=0) + 1e-300)
+            solution += length * direction
+            residual -= length * image
+            size, last = np.sum(scale * residual**2, axis=0), size
+            direction = scale * residual + size / (last + 1e-300) * direction
+        return solution.reshape(right.shape)
+
+    return solve

@@ -31,9 +31,23 @@ class Images:
     def binning(self) -> float:
         return max((float(places[1] - places[0]) for places in (self.rows, self.cols) if len(places) > 1), default=1.0)
 
+    @property
+    def steps(self) -> tuple[int, int]:
+        """The detector's rows and columns in each pixel."""
+        rows, cols = (round(places[1] - places[0]) if len(places) > 1 else 1 for places in (self.rows, self.cols))
+        return rows, cols
+
     def binning_across(self, orbit: Orbit) -> int:
-        places = self.rows if orbit.across_rows else self.cols
-        return round(places[1] - places[0]) if len(places) > 1 else 1
+        return self.steps[1 - orbit.across_rows]
+
+    def within(self, window: tuple[slice, slice], shape: tuple[int, int]) -> Images:
+        """The pixels whose centres lie in these rows and columns of a detector of that `shape`."""
+        rows, cols = (
+            slice(*np.searchsorted(places, centred(count)[part][[0, -1]] + (-0.5, 0.5)))
+            for places, count, part in zip((self.rows, self.cols), shape, window, strict=True)
+        )
+        weights = None if self.weights is None else self.weights[:, rows, cols]
+        return Images(self.values[:, rows, cols], weights, self.rows[rows], self.cols[cols], self.infinite)
 
     def detector(self, views: Views) -> Views:
         """`views` with these images' pixels."""

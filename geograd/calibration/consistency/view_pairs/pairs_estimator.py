@@ -1,0 +1,143 @@
+"""The consistency of pairs of views as an estimator, from coarse images to the finest that the work allows.
+
+With d the offsets of the matches, J their Jacobian and Λ the prior's precision, each step δ minimizes
+
+    Σ log(1 + w (d + J δ)² / c²)  +  (θ + δ)ᵀ Λ (θ + δ).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from geograd.calibration.consistency.pairs import Turn
+from geograd.calibration.consistency.view_pairs.conjugates import match_conjugates
+from geograd.calibration.consistency.view_pairs.matches import Matches
+from geograd.calibration.consistency.view_pairs.planes import FEWEST_ROWS, match_planes
+from geograd.calibration.consistency.view_pairs.sides import Sides
+from geograd.calibration.parameters.motion import width_from_spread
+from geograd.calibration.protocol import Estimator, Fit
+from geograd.calibration.subset import NARROWEST, Subset
+from geograd.calibration.systematic import Systematic, systematic_error
+from geograd.numerics.effect import REGIONS
+from geograd.numerics.expansion import Expansion
+from geograd.numerics.linear_algebra import conjugate_gradients
+
+_WORK = 2e5  # views times columns, on the first subset
+_ITERATIONS = 4  # at each resolution
+_REWEIGHTINGS = 3
+_CLOSE_MATCH = 0.6  # the correlation of conjugate rays
+_OUTLYING = 2.0  # standard errors, at which a match has half its weight
+_MEDIAN_SQUARE = 0.45  # of a standard normal variable
+# In the images' pixels:
+_SETTLED = 0.08  # the step after such a one is far smaller
+_LEAST_MISS = 0.03  # which interpolation leaves in any match
+_LEAST_WIDTH = 1.0  # of the prior
+
+# A pixel's own blur moves an edge, and by more in the view that magnifies it less. This is not fitted.
+_ERROR_MODEL = {"pixel": Systematic(shared=0.02, drift=0.06, jitter=0.03)}
+
+
+class ViewPairs(Estimator):
+    name = "view pairs"
+    assumption = "consistency"
+    error_model = _ERROR_MODEL
+    reads_full_resolution = True
+    checks_angles = True
+
+    def expected_error(self, subset: Subset, start: np.ndarray) -> float:
+        return systematic_error(self.error_model, {"pixel": _binnings(subset)[-1]}).drift
+
+    def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
+        if not _applies(subset):
+            return None
+        binnings, best = _binnings(subset), None
+        holds = previous is not None and previous.assumption_holds
+        if previous is not None and holds:
+            has_more_views = len(subset.chosen) > len(previous.subset.chosen)
+            binnings = [each for each in binnings if each < previous.causes["pixel"] + has_more_views]
+        for binning in binnings:
+            fit = self._fit_binned(subset, binning, start)
+            if fit is None or (best is not None and fit.estimate.error > best.estimate.error):
+                break
+            # The finest images are noisy, even where they match.
+            holds |= fit.assumption_holds
+            best, start = replace(fit, assumption_holds=holds), fit.parameters
+        return best
+
+    def _fit_binned(self, subset: Subset, binning: int, parameters: np.ndarray) -> Fit | None:
+        unknowns = subset.unknowns
+        orbit = unknowns.orbit
+        foot = orbit.point + np.mean((unknowns.nominal.source - orbit.point) @ orbit.axis) * orbit.axis
+        sides = Sides.read(subset, binning, foot)
+        for _ in range(_ITERATIONS):
+            tangents = unknowns.tangents(parameters).without(unknowns.is_pose)
+            views = unknowns.nominal.with_vectors(tangents.vectors)
+            strip, bars = (sides.detector(images, views) for images in (sides.strip, sides.bars))
+            pixel = binning * unknowns.pixel
+            conjugates, correlation = match_conjugates(sides.strip, strip, subset.usable, orbit.axis, foot, pixel)
+            if len(conjugates) < len(subset.usable):
+                return None
+            kinds = [conjugates]
+            if bars.rows >= FEWEST_ROWS:
+                planes = match_planes(sides.bars, bars, subset.usable, orbit, subset.is_long)
+                kinds += [planes] if len(planes) else []
+            width = width_from_spread(unknowns, parameters, _LEAST_WIDTH * binning)
+            step, expansion = _robust_step(kinds, Matches.join(kinds).jacobian(views, tangents), parameters, width)
+            parameters = parameters + step
+            if (movement := subset.motion(parameters).rms(step)) < _SETTLED * binning:
+                break
+        # What is still to come of a fit that has not settled is about as much as its last step.
+        noise = np.vstack([expansion.covariance_root(width), step * (movement >= _SETTLED * binning)])
+        return Fit(self, subset, parameters, noise, {"pixel": binning}, correlation > _CLOSE_MATCH)
+
+
+def _applies(subset: Subset) -> bool:
+    """A match does not tell how deep its feature lies, and so is blind to a view's angle."""
+    unknowns = subset.unknowns
+    views = unknowns.nominal
+    is_shifted = bool(unknowns.per_view_sets()) and not unknowns.is_view_angle.any() and unknowns.custom is None
+    return is_shifted and views.cone and views.radius is None and Turn.of(subset, needs_level_rays=True) is not None
+
+
+def _binnings(subset: Subset) -> list[int]:
+    """From coarse to fine. Those that are finer than the subset's images are read again."""
+    width, height = subset.unknowns.shape
+    kept = subset.radiographs.images.binning_across(subset.unknowns.orbit)
+    every = {*(2**power for power in range(kept.bit_length() - 1)), *(kept * 2**power for power in range(12))}
+    least = len(subset.chosen) * width / (_WORK * subset.size)
+    # A coarse image needs rows enough for the planes, if a fine one has them.
+    most = min(width / (2 * NARROWEST), height / FEWEST_ROWS if height >= FEWEST_ROWS else np.inf)
+    affordable = sorted(each for each in every if each >= least)
+    return [each for each in affordable[::-1] if each <= most] or affordable[:1]
+
+
+def _robust_step(
+    kinds: list[Matches], jacobian: sparse.csr_array, parameters: np.ndarray, width: np.ndarray
+) -> tuple[np.ndarray, Expansion]:
+    """And the expansion about its end. Each kind of match is weighted by its own misses."""
+    matches = Matches.join(kinds)
+    ends = np.cumsum([len(kind) for kind in kinds])[:-1]
+    by_region = sparse.csr_array(
+        (np.ones(len(matches)), (matches.regions, np.arange(len(matches)))), (REGIONS, len(matches))
+    )
+    misses = matches.offsets
+    for _ in range(_REWEIGHTINGS):
+        variances = [_variances(kind.weights, own) for kind, own in zip(kinds, np.split(misses, ends), strict=True)]
+        weights = 1 / (np.concatenate(variances) + (misses / _OUTLYING) ** 2)
+        weighted = jacobian * weights[:, None]
+        hessian = sparse.csc_array(jacobian.T @ weighted)
+        expansion = Expansion((matches.offsets @ weighted)[None], hessian, conjugate_gradients)
+        step = expansion.step_from(parameters, width)
+        misses = matches.offsets + jacobian @ step
+    return step, replace(expansion, gradients=((by_region * misses) @ weighted).toarray())
+
+
+def _variances(weights: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    squares = weights * misses**2
+    order = np.argsort(squares)
+    total = np.cumsum(np.sqrt(weights[order]))
+    median = squares[order[np.searchsorted(total, total[-1] / 2)]]
+    return median / (_MEDIAN_SQUARE * weights) + _LEAST_MISS**2
