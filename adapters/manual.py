@@ -104,9 +104,10 @@ _PARTS = {
         weights : array_like, optional
             Of the pixels, not negative. It has the axes of `projections`, with length 1 along shared ones.
             Zero leaves a pixel out, whatever it holds.
-        smooth : float or dict, optional
-            Makes the built-in per-view parameters cubic splines, with knots this many views apart. A dict
-            sets that by name. By default each view moves by itself.
+        smooth : float, "auto" or dict, optional
+            Makes the built-in per-view parameters cubic splines, with knots this many views apart. With "auto"
+            they are smoothed as far as the data allow, with a step where the sample slipped. A dict sets either by
+            name. By default each view moves by itself.
         volume : array_like, optional
             The object, if it is known, shaped like the geometry's volume. It is held fixed, and its unit
             need not be that of the projections.

@@ -19,7 +19,7 @@ from geograd.calibration.consensus import combine
 def replay(recording):
     solution = replace(recording.solution, consensus=combine(recording.solution.consensus.fits))
     fault = find_fault(needed_tests(PendingTests(tests.copy, least) for tests, least in recording.tests))
-    result = assess(solution, Evidence(None, recording.input_error, fault), None, None)
+    result = assess(solution, Evidence(input_error=recording.input_error, fault=fault), None, None)
     trial = recording.trial
     return outcome_of(trial, recording.about, recording.family, result, trial.error_of(result.views))
 

@@ -19,7 +19,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
     volume. After the run, `astra.algorithm.get_plugin_object` gives this object. Ids that are linked
     to a GPU's memory are refused: pass such an array to `calibrate` itself.
 
-    The options are `free`, `smooth` (one number), `effort`, `progress` and `device`, as for `calibrate`.
+    The options are `free`, `smooth` (one number, or "auto"), `effort`, `progress` and `device`, as for `calibrate`.
     Let `config` write them: a comma or semicolon in any string option makes ASTRA abort the process.
 
     Attributes
@@ -56,7 +56,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         reconstruction: int,
         *,
         free: str | Iterable[str] = "cor",
-        smooth: float | None = None,
+        smooth: float | str | None = None,
         effort: float = 1.0,
         progress: bool = True,
         device: str = "auto",
@@ -74,7 +74,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
                 raise ValueError(f"the plugin's {option} takes only names, not {words!r}")
         options = {"free": " ".join(names), "effort": positive_number("effort", effort), "device": device}
         if smooth is not None:
-            options["smooth"] = positive_number("smooth", smooth)
+            options["smooth"] = smooth if smooth == "auto" else positive_number("smooth", smooth)
         ids = {"ProjectionDataId": int(projections), "ReconstructionDataId": int(reconstruction)}
         return {"type": cls.astra_name, **ids, "option": options | {"progress": bool(progress)}}
 
@@ -82,7 +82,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         self,
         cfg: dict[str, Any],
         free: str = "cor",
-        smooth: float | None = None,
+        smooth: float | str | None = None,
         effort: float = 1.0,
         progress: bool = True,
         device: str = "auto",

@@ -19,7 +19,7 @@ from geograd.projector.splines import degree_of
 from geograd.results.remedies import IN_PYTHON
 
 Free: TypeAlias = str | Parameterization | Iterable[str | Parameterization]
-Smooth: TypeAlias = float | Mapping[str, float] | None
+Smooth: TypeAlias = float | str | Mapping[str, float | str] | None
 
 METHODS = ("auto", "joint")
 _FEWEST_VIEWS = 3  # any two views are consistent with some object
@@ -48,6 +48,7 @@ class Request:
     remedies: Mapping[str, str]  # what to do about each input error, in the terms of the user's interface
     is_automatic: bool  # whether `names` are only the first to be freed
     method: str = "auto"
+    auto_smooth: tuple[str, ...] = ()  # the names whose stiffness is to be chosen from the data
 
     @classmethod
     def check(
@@ -99,11 +100,10 @@ class Request:
         known = None
         if volume is not None:
             known = KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
-        smoothing = _check_smooth(smooth, names)
+        knots, auto_smooth = _check_smooth(smooth, names)
         effort = positive_number("effort", effort)
-        return cls(
-            stack, weights, views, grid, names, custom, smoothing, known, degree, effort, remedies, is_automatic, method
-        )
+        request = cls(stack, weights, views, grid, names, custom, knots, known, degree, effort, remedies, is_automatic)
+        return replace(request, method=method, auto_smooth=auto_smooth)
 
     @property
     def most_tangents(self) -> int:
@@ -179,11 +179,15 @@ def _check_free(entries: list[Any], views: Views, grid: Grid) -> tuple[list[str]
     return list(dict.fromkeys(names)), custom[0] if custom else None
 
 
-def _check_smooth(smooth: Smooth, names: list[str]) -> dict[str, float]:
+def _check_smooth(smooth: Smooth, names: list[str]) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The views between knots by name, and the names for which that is "auto"."""
     per_view = [name for name in names if KINDS[name].per_view]
     if smooth is None:
-        return {}
+        return {}, ()
     lengths = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(per_view, smooth)
     if not per_view or set(lengths) - set(per_view):
         raise ValueError(f"smooth applies to the built-in per-view parameters in free, which are {per_view}")
-    return {name: positive_number("smooth", length) for name, length in lengths.items()}
+    if words := [each for each in lengths.values() if isinstance(each, str) and each != "auto"]:
+        raise ValueError(f"smooth must be a number of views or 'auto', not {words[0]!r}")
+    automatic = tuple(name for name, length in lengths.items() if isinstance(length, str))
+    return {name: positive_number("smooth", each) for name, each in lengths.items() if name not in automatic}, automatic

@@ -21,6 +21,7 @@ from geograd.calibration.on_demand import OnDemand
 from geograd.calibration.refinement import refine
 from geograd.calibration.request import Request
 from geograd.calibration.resources import Resources
+from geograd.calibration.smoothing import smooth_drifts
 from geograd.calibration.subset import SubsetReader, choose_views, kept_binning, subset_sizes
 from geograd.distributed import Pool, Ranks
 from geograd.progress import Progress
@@ -56,7 +57,7 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
             solution = solve(request, reader, None, bar.part(0, 0.3 if request.is_automatic else 0.9))
             if request.is_automatic:
                 solution = free_more(solution, reader, bar.part(0.3, 0.9))
-            solution = refine(solution, reader, progress)
+            solution = smooth_drifts(refine(solution, reader, progress))
             evidence = gather_evidence(solution, reader)
             on_demand = OnDemand(solution, reader)
             return assess(solution, evidence, on_demand.residuals, on_demand.imaging)

@@ -22,6 +22,7 @@ class Solution:
     consensus: Consensus
     stop: Stop
     refined: Fit | None = None  # the fit that went on from the loop's answer
+    slips: tuple[int, ...] = ()  # the first view after each step that was found in a drift
 
     @cached_property
     def outcome(self) -> Outcome:

@@ -49,9 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_earlier_calibration(parser)
     parser.add_argument(
         "--smooth",
-        type=flags.positive,
+        type=lambda text: text if text == "auto" else flags.positive(text),
         metavar="VIEWS",
-        help="make per-view parameters splines, with knots this far apart",
+        help="make per-view parameters splines, with knots this far apart; or 'auto', to smooth them as the data allow",
     )
     parser.add_argument(
         "--effort",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geograd.arrays import Array, Placement, Portable, to_host
-from geograd.backends import Backend, on_device_again, thread_count
+from geograd.backends import Backend, CpuBackend, on_device_again, thread_count
 from geograd.geometry import Grid, Views
 from geograd.lazy import Deferred
 from geograd.preprocessing.faults import PixelFaults
@@ -25,15 +25,17 @@ _MOST_PIXELS = 60e6  # that are kept of a scan which is only to be looked at
 
 
 @dataclass(frozen=True, eq=False)
-class _Thinned:
-    """Every `step`th view of a stack, read when it is sliced."""
+class _Picked:
+    """Some views of a stack, read when it is sliced."""
 
     stack: Array
-    step: int
+    numbers: np.ndarray
 
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         views, *rest = index
-        return self.stack[slice(views.start * self.step, views.stop * self.step, self.step), *rest]
+        return np.concatenate(
+            [to_host(self.stack[slice(view, view + 1), *rest]) for view in self.numbers[views].tolist()]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,10 @@ class CoarseVolume:
     values: np.ndarray  # in the user's unit per length
     grid: Grid
     pose: np.ndarray  # (3, 4), from the user's frame to its own
+
+    def upright(self, gain: float) -> np.ndarray:
+        """Its values in the user's frame, and in the unit of views that were divided by `gain`."""
+        return resample(self.values / np.float32(gain), self.grid, self.grid, self.pose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +81,41 @@ class Imaging(Portable):
             return self.known
         return on_device_again(lambda backend: self._volume(views, grid, backend), self.placement)
 
-    def fdk(self, views: Views, grid: Grid, steps: Sequence[float] = (0,)) -> list[np.ndarray]:
-        """For a quick look, with the axis moved by `steps` pixels. A scan that is kept binned is not read again."""
-        kept = self.subset if self.subset.radiographs.images.binning > 1 else self.whole.get()
+    def at_hand(self) -> KeptViews:
+        """All views, unless the scan is so large that they are binned and would have to be read again."""
+        return self.subset if self.subset.radiographs.images.binning > 1 else self.whole.get()
+
+    def fdk(
+        self, views: Views, grid: Grid, steps: Sequence[float] = (0,), among: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """For a quick look, with the axis moved by `steps` pixels. It takes the views with the numbers in `among`."""
+        kept = self.at_hand()
         images = kept.radiographs.images
-        volumes = self._fdk(
-            images.values, images.detector(views[kept.numbers]), grid, [step / images.binning for step in steps]
-        )
+        used = np.flatnonzero(~kept.radiographs.bad_views & (among is None or np.isin(kept.numbers, among)))
+        stack = images.values if len(used) == len(kept.numbers) else _Picked(images.values, used)
+        detector = images.detector(views[kept.numbers[used]])
+        volumes = self._fdk(stack, detector, grid, [step / images.binning for step in steps])
         return [np.float32(kept.radiographs.gain) * volume for volume in volumes]
 
-    def unbinned_fdk(self, views: Views, grid: Grid, steps: Sequence[float] = (0,)) -> list[np.ndarray] | None:
+    def quick_fdk(self, views: Views, grid: Grid) -> np.ndarray:
+        """In any unit, from a few of the views that are in memory. That is too little work to pay for a GPU."""
+        images = self.subset.radiographs.images
+        used = np.flatnonzero(~self.subset.radiographs.bad_views)
+        used = used[:: -(-len(used) // _MOST_VIEWS)]
+        detector = images.detector(views[self.subset.numbers[used]])
+        return Fdk(_Picked(images.values, used), detector, grid.centre_in_space, "ram-lak", True, CpuBackend()).volume(
+            grid
+        )
+
+    def unbinned_fdk(
+        self, views: Views, grid: Grid, steps: Sequence[float] = (0,), *, among: np.ndarray
+    ) -> list[np.ndarray] | None:
         """None if the projections have masked NaN, or their file has been closed since."""
         if self.unbinned is None:
-            return self.fdk(views, grid, steps) if self.subset.radiographs.images.binning == 1 else None
+            return self.fdk(views, grid, steps, among) if self.subset.radiographs.images.binning == 1 else None
         with suppress(ValueError, OSError, RuntimeError):
-            step = -(-len(views) // _MOST_VIEWS)
-            return self._fdk(_Thinned(self.unbinned, step), views[::step], grid, steps)
+            among = among[:: -(-len(among) // _MOST_VIEWS)]
+            return self._fdk(_Picked(self.unbinned, among), views[among], grid, steps)
         return None
 
     def _volume(self, views: Views, grid: Grid, backend: Backend) -> np.ndarray:
@@ -99,7 +124,7 @@ class Imaging(Portable):
         images, gain = kept.radiographs.images, kept.radiographs.gain
         views = images.detector(views[kept.numbers])
         projector = view_projector(views, coarse.grid, 1, backend)
-        upright = backend.asarray(resample(coarse.values / np.float32(gain), coarse.grid, coarse.grid, coarse.pose))
+        upright = backend.asarray(coarse.upright(gain))
         if not kept.radiographs.has_air:  # the fit leaves the data's mean to the flux, so the volume lacks it
             missing = float(images.values.mean()) - float(projector.project(upright).mean())
             upright = upright + missing / float(projector.project(backend.xp.ones_like(upright)).mean())

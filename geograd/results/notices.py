@@ -7,7 +7,7 @@ from typing import Self
 
 # Codes are a promise: they are stored, and scripts test for them. Those that are not harmless make a result unreliable.
 HARMLESS = frozenset(
-    {"infinite-pixels", "dead-lines", "fixed-border", "views-left-out", "out-of-plane", "could-be-sharper"}
+    {"infinite-pixels", "dead-lines", "fixed-border", "views-left-out", "out-of-plane", "could-be-sharper", "slip"}
 )
 # The first release stored sentences alone.
 _EARLIER_SENTENCES = {

@@ -9,18 +9,20 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from geograd.geometry.misalignments import KINDS
+from geograd.results.check_plots import ALARM, draw_checks
 from geograd.results.findings import remarks
+from geograd.results.half_turns import HalfTurns
 from geograd.results.lettering import make_legible
 from geograd.results.notices import HARMLESS
 from geograd.results.record import ScanRecord
 from geograd.results.slices import AXIS_STEPS, Comparison, Slices
 from geograd.results.table import aligned
+from geograd.results.view_misfits import ViewMisfits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ACCENT = "#e8a000"
-_ALARM = "#b00020"
 _LINE = 0.2  # inches per line of text
 _UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0}
 
@@ -31,10 +33,15 @@ def draw_report(record: ScanRecord) -> Figure:
     text = _lines(record)
     curves = [name for name in record.values if name in KINDS and KINDS[name].per_view]
     slices = None if record.imaging is None else Slices.of(record, record.imaging)
+    misfits = half_turns = None
+    if record.imaging is not None and slices is not None:
+        misfits = ViewMisfits.of(record, record.imaging)
+        half_turns = HalfTurns.of(record, record.imaging, slices.close_up.grid.centre_in_space)
     bands = {
         "text": 0.25 + _LINE * sum(lines for _, lines, _ in text),
         "slices": 3.25 * (slices is not None),
         "close-ups": 2.6 * (slices is not None),
+        "checks": 2.3 * bool(misfits or half_turns),
         "curves": 2.2 * bool(curves),
     }
     heights = {name: height for name, height in bands.items() if height}
@@ -48,6 +55,8 @@ def draw_report(record: ScanRecord) -> Figure:
     if slices is not None:
         _draw_slices(parts["slices"], slices, record.metres)
         _draw_close_ups(parts["close-ups"], slices, record.metres)
+    if misfits or half_turns:
+        draw_checks(parts["checks"], misfits, half_turns, record.left_out)
     if curves:
         for axes, name in zip(parts["curves"].subplots(1, len(curves), squeeze=False)[0], curves, strict=True):
             _draw_curves(axes, record, name)
@@ -59,12 +68,12 @@ def _lines(record: ScanRecord) -> list[tuple[str, float, dict[str, Any]]]:
     """The summary: each line's text, its height in lines, and its style."""
     name = textwrap.shorten(record.name, 100) if " " in record.name else record.name[-100:]
     lines: list[tuple[str, float, dict[str, Any]]] = [(name, 1.1, {"size": 10, "color": "0.35"})] if name else []
-    lines.append((record.headline(), 1.6, {"size": 12, "weight": "bold", "color": "k" if record.reliable else _ALARM}))
+    lines.append((record.headline(), 1.6, {"size": 12, "weight": "bold", "color": "k" if record.reliable else ALARM}))
     lines += [(row, 1, {"size": 10, "family": "monospace"}) for row in aligned(record.rows())]
     lines.append(("", 0.3, {}))
     lines += [(remark, 1, {"size": 9.5, "color": "0.2"}) for remark in remarks(record)]
     for warning in record.warnings:
-        style = {"size": 9.5, "color": "0.2" if warning.code in HARMLESS else _ALARM}
+        style = {"size": 9.5, "color": "0.2" if warning.code in HARMLESS else ALARM}
         lines += [(line, 1, style) for line in textwrap.wrap(warning.labelled(), 150, subsequent_indent="    ")]
     return lines
 

@@ -46,23 +46,35 @@ class Slices:
 
         whole = record.grid
         orbit = Orbit.of(record.views)
-        centre = np.array(whole.centre)
-        if whole.ndim == 3:
-            centre[2] = _busiest_height(record, orbit, imaging)
-        sharpest = across = compare(_slice_grid(whole, (0, 1), centre), (0, 1))
+        sharpest = across = compare(_slice_grid(whole, (0, 1), _busiest_centre(record, imaging)), (0, 1))
         along = None
-        if whole.ndim == 3 and whole.shape[0] >= _CLOSE_UP[0] // 2:
+        if _has_height(whole):
             along = compare(_slice_grid(whole, (0, 2), np.array(whole.centre)), (0, 2))
             sharpest = along if orbit.is_limited else across
         grid = _close_up_grid(sharpest, float(orbit.pixel_size(record.views).min()))
-        before = imaging.unbinned_fdk(record.nominal, grid)
-        series = before and imaging.unbinned_fdk(record.views, grid, AXIS_STEPS)
+        used = np.delete(np.arange(len(record.views)), list(record.left_out))
+        before = imaging.unbinned_fdk(record.nominal, grid, among=used)
+        series = before and imaging.unbinned_fdk(record.views, grid, AXIS_STEPS, among=used)
         is_binned = not series
         if not (before and series):
             before, series = imaging.fdk(record.nominal, grid), imaging.fdk(record.views, grid, AXIS_STEPS)
         start, *stepped = (_plane(volume, sharpest.axes) for volume in before + series)
         close_up = Comparison(grid, sharpest.axes, start, stepped[AXIS_STEPS.index(0)])
         return cls(across, along, close_up, stepped, is_binned)
+
+
+def telling_slice(record: ScanRecord, imaging: Imaging, pixel: float) -> Grid:
+    """The middle of the slice that the close-up is taken from, in pixels of this size."""
+    whole = record.grid
+    is_vertical = _has_height(whole) and Orbit.of(record.views).is_limited
+    centre = np.array(whole.centre) if is_vertical else _busiest_centre(record, imaging)
+    is_shown = np.isin(np.arange(whole.ndim), (0, 2) if is_vertical else (0, 1))
+    counts = np.where(is_shown, np.clip(np.round(whole.extent / pixel), 2, _MOST_PIXELS), 1).astype(int)
+    return Grid(counts[::-1], pixel, centre)
+
+
+def _has_height(whole: Grid) -> bool:
+    return whole.ndim == 3 and whole.shape[0] >= _CLOSE_UP[0] // 2
 
 
 def _plane(volume: np.ndarray, axes: tuple[int, int]) -> np.ndarray:
@@ -105,8 +117,11 @@ def _corners(image: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum((a + c) / 2 - np.hypot((a - c) / 2, b), 0))
 
 
-def _busiest_height(record: ScanRecord, orbit: Orbit, imaging: Imaging) -> float:
+def _busiest_centre(record: ScanRecord, imaging: Imaging) -> np.ndarray:
     """That of the user's slice in which the views differ most from one another."""
+    if record.grid.ndim == 2:
+        return np.array(record.grid.centre)
+    orbit = Orbit.of(record.views)
     images = imaging.subset.radiographs.images
     height = record.grid.centre[2]
     if orbit.axis[2] == 1 and not orbit.across_rows and len(images.rows) > 2:
@@ -116,4 +131,4 @@ def _busiest_height(record: ScanRecord, orbit: Orbit, imaging: Imaging) -> float
         rise = np.sign(record.views.v[0, 2]) * orbit.pixel_size(record.views)[1]
         height = np.median(orbit.pivots(record.views)[:, 2]) + row * rise
     levels = record.grid.coordinates(2)
-    return float(levels[np.argmin(np.abs(levels - height))])
+    return np.array([*record.grid.centre[:2], levels[np.argmin(np.abs(levels - height))]])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from geograd.numerics.effect import Effect
+
 _NOTICEABLE = 0.01  # a share of the sharpness
 
 
@@ -15,6 +17,12 @@ class Verdict:
     start_lead: float
     decoy_share: float  # the control geometry's
     decoy_lead: float
+
+    @classmethod
+    def of(cls, over_start: Effect, over_control: Effect) -> Verdict:
+        """From the shares of the result's sharpness that each of the two lacks."""
+        start, control = ((min(max(1 - gain.size, 0.0), 9.99), gain.z_score) for gain in (over_start, over_control))
+        return cls(*map(float, start + control))
 
     def __str__(self) -> str:
         share = self.start_share

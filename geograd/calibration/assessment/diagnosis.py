@@ -24,6 +24,7 @@ from geograd.results.table import in_pixels
 _POOR_FIT = 0.25  # a relative misfit
 _STILL_MOVING = TOLERANCE / 2  # pixels in a fit's last iterations, with as much again likely to come
 _MOST_LISTED = 10
+_LONG_RUN = 5
 
 
 def about_data(solution: Solution) -> Iterator[Notice]:
@@ -59,7 +60,7 @@ def about_accuracy(solution: Solution, error: float, fault: Fault | None) -> Ite
     margin = PER_VIEW_MARGIN if solution.unknowns.per_view_sets() else SHARED_MARGIN
     if margin * error >= TOLERANCE and not (fault and fault.is_harmful and fault.motion > error):
         remedies = ["better data" if solution.stop is Stop.NO_GAIN else "effort"]
-        if solution.unknowns.per_view_sets() and not (request.smooth or request.is_automatic):
+        if solution.unknowns.per_view_sets() and not (request.smooth or request.auto_smooth or request.is_automatic):
             remedies.append("smooth")
         advice = " ".join(request.remedies[key] for key in remedies).format(effort=4 * max(request.effort, 0.25))
         yield Notice("imprecise", f"The data place the image to only about {in_pixels(error, 1)}. {advice}")
@@ -94,8 +95,14 @@ def about_convergence(solution: Solution) -> Iterator[Notice]:
 
 def about_views(left_out: tuple[int, ...]) -> Iterator[Notice]:
     if left_out:
-        text = "Views left out as masked, blank or unlike the rest, whose own values mean nothing"
-        yield Notice("views-left-out", f"{text}: {_listed(left_out)}.")
+        text = "Views left out as blank, covered, masked or unlike the rest, whose own values mean nothing"
+        yield Notice("views-left-out", f"{text}: {_listed(_in_runs(left_out))}.")
+
+
+def about_slips(slips: tuple[int, ...]) -> Iterator[Notice]:
+    if slips:
+        places = ", and between ".join(f"{view - 1} and {view}" for view in slips)
+        yield Notice("slip", f"The sample or the instrument moved suddenly between views {places}. That was corrected.")
 
 
 def about_undetermined(solution: Solution, errors: dict[str, float]) -> Iterator[Notice]:
@@ -138,3 +145,9 @@ def about_plane(solution: Solution) -> Iterator[Notice]:
 def _listed(items: Sequence[object]) -> str:
     more = len(items) - _MOST_LISTED
     return ", ".join(map(str, items[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
+
+
+def _in_runs(numbers: tuple[int, ...]) -> list[str]:
+    """Long runs are named by their ends."""
+    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return [text for run in runs for text in ([f"{run[0]} to {run[-1]}"] if len(run) > _LONG_RUN else map(str, run))]

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from geograd.calibration.assessment.unfreed import Fault
+from geograd.numerics.effect import Effect
 from geograd.results.notices import Notice
-from geograd.results.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """With a known volume, there is none."""
+    """With a known volume, only the bad views are sought."""
 
-    verdict: Verdict | None = None
+    bad_views: tuple[int, ...] = ()
+    contrast: Effect | None = None  # the share of autofocus's sharpness that the control geometry loses
     input_error: Notice | None = None  # an input that was misread, or shows no object; it explains all else
     fault: Fault | None = None

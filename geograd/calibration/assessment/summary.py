@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,15 @@ from geograd.results.findings import Residuals
 from geograd.results.imaging import Imaging
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
+from geograd.results.sharpness import sharpness_gain
+from geograd.results.verdict import Verdict
 
 _UNDETERMINED = 1.0  # pixels: a standard error
 
 
 def assess(solution: Solution, evidence: Evidence, residuals: Deferred[Residuals], imaging: Imaging) -> ScanRecord:
     request, consensus, outcome = solution.request, solution.consensus, solution.outcome
-    return ScanRecord(
+    record = ScanRecord(
         *_named(request, solution.unknowns, outcome.parameters, outcome.errors),
         _residuals=residuals,
         warnings=tuple(warnings_about(solution, evidence)),
@@ -37,15 +40,17 @@ def assess(solution: Solution, evidence: Evidence, residuals: Deferred[Residuals
         confirmed_by=tuple(dict.fromkeys(fit.estimator.method for fit in consensus.confirmed_by)),
         estimates={fit.estimator.name: _own_estimate(solution, fit) for fit in consensus.fits},
         stop_reason=solution.stop.value,
-        verdict=evidence.verdict,
         unchanged=outcome.unchanged,
         views=solution.unknowns.views(outcome.parameters).checked("the calibrated geometry"),
         nominal=request.views,
         grid=request.grid,
-        left_out=_left_out(solution),
+        left_out=_left_out(solution, evidence),
         device=solution.subset.pool.local.backend.name,
         imaging=imaging,
     )
+    if evidence.contrast is None:
+        return record
+    return replace(record, verdict=Verdict.of(sharpness_gain(record, imaging), evidence.contrast))
 
 
 def warnings_about(solution: Solution, evidence: Evidence) -> Iterator[Notice]:
@@ -56,7 +61,8 @@ def warnings_about(solution: Solution, evidence: Evidence) -> Iterator[Notice]:
         yield from diagnosis.about_known_volume(solution)
         yield from diagnosis.about_accuracy(solution, _standard_error(solution), evidence.fault)
         yield from diagnosis.about_axis(solution, solution.outcome.parameters)
-        yield from diagnosis.about_views(_left_out(solution))
+        yield from diagnosis.about_views(_left_out(solution, evidence))
+        yield from diagnosis.about_slips(solution.slips)
         yield from diagnosis.about_convergence(solution)
         yield from diagnosis.about_undetermined(solution, _undetermined(solution))
     yield from diagnosis.about_plane(solution)
@@ -81,9 +87,8 @@ def _undetermined(solution: Solution) -> dict[str, float]:
     return {label: error for label, error in typical.items() if error > _UNDETERMINED or label in outcome.unseen}
 
 
-def _left_out(solution: Solution) -> tuple[int, ...]:
-    bad = solution.subset.chosen[solution.subset.radiographs.bad_views].tolist()
-    return tuple(sorted({*bad, *solution.consensus.best.diagnostics.left_out}))
+def _left_out(solution: Solution, evidence: Evidence) -> tuple[int, ...]:
+    return tuple(sorted({*evidence.bad_views, *solution.consensus.best.diagnostics.left_out}))
 
 
 def _own_estimate(solution: Solution, fit: Fit) -> OwnEstimate:

@@ -11,7 +11,7 @@ from geograd.calibration.autofocus.axis_search import search_axis
 from geograd.calibration.autofocus.focusing import Focus, focus, focus_among, objective_at
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.autofocus.pyramid import AutofocusModel
-from geograd.calibration.estimate import Estimate
+from geograd.calibration.estimate import WORTH_NAMING, Estimate
 from geograd.calibration.parameters.motion import axis_step
 from geograd.calibration.parameters.trend import trend_and_jitter
 from geograd.calibration.protocol import Candidates, Estimator, Fit, LazyScore, Score, Start
@@ -64,10 +64,13 @@ class Autofocus(Estimator):
                 return
 
     def expected_error(self, subset: Subset, start: np.ndarray) -> float:
-        """Once the shared parameters are right, no more comes into focus than shows at the start."""
-        if subset.unknowns.per_view_sets():
-            return 0.0
-        outline = _outline(objective_at(subset, start))
+        """From a good start, no more comes into focus than shows there already."""
+        objective = objective_at(subset, start)
+        if sets := subset.unknowns.per_view_sets():
+            # At best its noise falls with the band's pixel, and with the work. A poor start would blur that estimate.
+            views_per_value = len(subset.chosen) / max(map(len, sets))
+            return min(objective.view_error / (objective.binning * np.sqrt(views_per_value * subset.size)), WORTH_NAMING)
+        outline = _outline(objective)
         # A fine outline is still the cheapest confirmation, so it is always tried.
         return systematic_error(self.error_model, {"outline": outline}).shared if outline >= _COARSE_OUTLINE else 0.0
 

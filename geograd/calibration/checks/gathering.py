@@ -6,29 +6,28 @@ import numpy as np
 
 from geograd.calibration.assessment.evidence import Evidence
 from geograd.calibration.autofocus.focusing import focus_among, objective_at
-from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.checks.input_errors import find_input_error
 from geograd.calibration.checks.score_tests import find_unfreed
-from geograd.calibration.parameters.motion import in_pose_of
 from geograd.calibration.solution import Solution
 from geograd.calibration.subset import SubsetReader
-from geograd.results.verdict import Verdict
 
 
 def gather_evidence(solution: Solution, reader: SubsetReader) -> Evidence:
+    bad_views = _bad_views(solution, reader)
     if solution.request.known:
-        return Evidence()
-    focus = focus_among(solution.consensus.fits)
-    objective = objective_at(solution.subset, solution.consensus.answer.parameters, focus)
+        return Evidence(bad_views)
+    objective = objective_at(
+        solution.subset, solution.consensus.answer.parameters, focus_among(solution.consensus.fits)
+    )
     input_error = find_input_error(solution, reader, objective)
     fault = find_unfreed(solution) if input_error is None else None
-    if solution.outcome.unchanged:
-        objective = objective_at(solution.subset, solution.outcome.parameters, focus)
-    return Evidence(_verdict(objective), input_error, fault)
+    return Evidence(bad_views, objective.contrast, input_error, fault)
 
 
-def _verdict(objective: Objective) -> Verdict:
-    unknowns = objective.model.unknowns
-    start = objective.gain_over(objective.model.views(in_pose_of(unknowns, unknowns.zeros(), objective.parameters)))
-    figures = [(np.clip(1 - gain.size, 0, 9.99), gain.z_score) for gain in (start, objective.contrast)]
-    return Verdict(*map(float, np.ravel(figures)))
+def _bad_views(solution: Solution, reader: SubsetReader) -> tuple[int, ...]:
+    """Where the subset has some, the views between its own may be bad too."""
+    subset = solution.subset
+    found = set(subset.chosen[subset.radiographs.bad_views].tolist())
+    if found and len(subset.chosen) < len(solution.request.views):
+        found |= set(np.flatnonzero(reader.read_all(solution.unknowns).radiographs.bad_views).tolist())
+    return tuple(sorted(found))

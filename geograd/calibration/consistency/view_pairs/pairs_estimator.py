@@ -7,6 +7,8 @@ With d the offsets of the matches, J their Jacobian and Λ the prior's precision
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,15 +19,16 @@ from geograd.calibration.consistency.view_pairs.conjugates import match_conjugat
 from geograd.calibration.consistency.view_pairs.matches import Matches
 from geograd.calibration.consistency.view_pairs.planes import FEWEST_ROWS, match_planes
 from geograd.calibration.consistency.view_pairs.sides import Sides
+from geograd.calibration.estimate import TOLERANCE
 from geograd.calibration.parameters.motion import width_from_spread
-from geograd.calibration.protocol import Estimator, Fit
+from geograd.calibration.protocol import Candidates, Estimator, Fit, Start
 from geograd.calibration.subset import NARROWEST, Subset
 from geograd.calibration.systematic import Systematic, systematic_error
 from geograd.numerics.effect import REGIONS
 from geograd.numerics.expansion import Expansion
 from geograd.numerics.linear_algebra import conjugate_gradients
 
-_WORK = 2e5  # views times columns, on the first subset
+_WORK = 4e5  # views times columns, on the first subset
 _ITERATIONS = 4  # at each resolution
 _REWEIGHTINGS = 3
 _CLOSE_MATCH = 0.6  # the correlation of conjugate rays
@@ -35,9 +38,11 @@ _MEDIAN_SQUARE = 0.45  # of a standard normal variable
 _SETTLED = 0.08  # the step after such a one is far smaller
 _LEAST_MISS = 0.03  # which interpolation leaves in any match
 _LEAST_WIDTH = 1.0  # of the prior
+_FIRST_CHANGE = 0.12  # that is assumed of the coarsest fit
 
-# A pixel's own blur moves an edge, and by more in the view that magnifies it less. This is not fitted.
-_ERROR_MODEL = {"pixel": Systematic(shared=0.02, drift=0.06, jitter=0.03)}
+# A pixel's own blur moves an edge, and by more in the view that magnifies it less. That error falls with the pixel's
+# size, and so shows in the change since the coarser fit. This is not fitted.
+_ERROR_MODEL = {"pixel": Systematic(shared=0.01, drift=0.015, jitter=0.02), "change": Systematic(drift=0.5)}
 
 
 class ViewPairs(Estimator):
@@ -47,25 +52,36 @@ class ViewPairs(Estimator):
     reads_full_resolution = True
     checks_angles = True
 
+    def starts(self, subset: Subset, candidates: Candidates) -> Iterator[Start]:
+        """Rays that match their conjugates in every view prove a start far more cheaply than its sharpness would."""
+        start = candidates.trusted[0] if candidates.trusted else candidates.given
+        fit = self.fit(subset, start.parameters, None)
+        if fit is not None and fit.estimate.error < TOLERANCE:
+            yield Start(fit.parameters, is_proven=True, fit=fit)
+
     def expected_error(self, subset: Subset, start: np.ndarray) -> float:
-        return systematic_error(self.error_model, {"pixel": _binnings(subset)[-1]}).drift
+        return math.hypot(*systematic_error(self.error_model, {"pixel": _binnings(subset)[-1]}))
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
         if not _applies(subset):
             return None
-        binnings, best = _binnings(subset), None
-        holds = previous is not None and previous.assumption_holds
-        if previous is not None and holds:
+        binnings = _binnings(subset)
+        if previous is not None:
             has_more_views = len(subset.chosen) > len(previous.subset.chosen)
             binnings = [each for each in binnings if each < previous.causes["pixel"] + has_more_views]
+        fits: list[Fit] = []
+        last = previous
         for binning in binnings:
             fit = self._fit_binned(subset, binning, start)
-            if fit is None or (best is not None and fit.estimate.error > best.estimate.error):
+            # The finest images are noisy even where they match, so the coarsest must show that they do.
+            if fit is None or not (fit.assumption_holds or last):
                 break
-            # The finest images are noisy, even where they match.
-            holds |= fit.assumption_holds
-            best, start = replace(fit, assumption_holds=holds), fit.parameters
-        return best
+            if last is not None:
+                change = fit.estimate.motion.rms(fit.estimate.split(fit.parameters - last.parameters)[0])
+                fit = replace(fit, causes={"pixel": binning, "change": change}, assumption_holds=True)
+            fits.append(fit)
+            last, start = fit, fit.parameters
+        return min(fits, key=lambda fit: fit.estimate.error, default=None)
 
     def _fit_binned(self, subset: Subset, binning: int, parameters: np.ndarray) -> Fit | None:
         unknowns = subset.unknowns
@@ -91,7 +107,8 @@ class ViewPairs(Estimator):
                 break
         # What is still to come of a fit that has not settled is about as much as its last step.
         noise = np.vstack([expansion.covariance_root(width), step * (movement >= _SETTLED * binning)])
-        return Fit(self, subset, parameters, noise, {"pixel": binning}, correlation > _CLOSE_MATCH)
+        causes = {"pixel": binning, "change": _FIRST_CHANGE * binning}
+        return Fit(self, subset, parameters, noise, causes, correlation > _CLOSE_MATCH)
 
 
 def _applies(subset: Subset) -> bool:

@@ -1,0 +1,104 @@
+"""`smooth="auto"`: choosing how stiff each drift is, and where the sample has slipped.
+
+With x̂ the answer's per-view values, M the metric of the image's motion and D the second differences in time, the
+smoothed values x = S x̂ minimize
+
+    (x - x̂)ᵀ M (x - x̂)  +  Σ_components λ |D x|².
+
+At a slip, the differences that span it are left out. The stiffnesses λ and the slips minimize Stein's (1981) estimate
+of the squared error that is left, in which Σ is the answer's covariance:
+
+    |x̂ - S x̂|²  +  2 tr(M S Σ)  -  tr(M Σ).
+
+So a true jitter, which is larger than the errors, is kept.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from geograd.calibration.estimate import Estimate
+from geograd.calibration.parameters.unknowns import Group
+from geograd.calibration.solution import Solution
+from geograd.numerics.linear_algebra import factorize
+
+_MOST_SLIPS = 3
+_BESIDE_SLIP = 3  # views on either side, whose means show it
+_LONGEST = 1 / 8  # of the scan: the widest stretch that is averaged, which still follows any move of the object
+
+
+class _Curve(NamedTuple):
+    risk: float  # the squared error that is expected, in pixels
+    lengths: tuple[float, ...]  # in views, over which each component is averaged
+    slips: tuple[int, ...]  # the first view after each
+    estimate: Estimate
+
+
+def smooth_drifts(solution: Solution) -> Solution:
+    answer = solution.consensus.answer
+    groups = [group for group in answer.subset.unknowns.groups if group.name in solution.request.auto_smooth]
+    views = len(answer.subset.chosen)
+    if not groups or views < 4 * _BESIDE_SLIP:
+        return solution
+    best = _best_curve(answer, groups, ())
+    # The best of many places gains this much by chance.
+    chance = 2 * math.log(views) * answer.motion.rms(answer.split(answer.covariance_root)[1]) ** 2 / views
+    for _ in range(_MOST_SLIPS):
+        curve = _best_curve(answer, groups, (*best.slips, _likeliest_slip(answer, groups, best.slips)))
+        if curve.risk > best.risk - 2 * chance:
+            break
+        best = curve
+    return replace(
+        solution, consensus=replace(solution.consensus, answer=best.estimate), slips=tuple(sorted(best.slips))
+    )
+
+
+def _best_curve(answer: Estimate, groups: list[Group], slips: tuple[int, ...]) -> _Curve:
+    """One length for all components, and then each one's own."""
+    lengths = [0.0, *np.geomspace(0.5, _LONGEST * len(answer.subset.chosen), 8).tolist()]
+    curves = [_curve(answer, groups, (length,) * len(groups), slips) for length in lengths]
+    best = min(curves, key=lambda curve: curve.risk)
+    for index in range(len(groups)) if len(groups) > 1 else ():
+        tried = ((*best.lengths[:index], length, *best.lengths[index + 1 :]) for length in lengths)
+        best = min([_curve(answer, groups, each, slips) for each in tried], key=lambda curve: curve.risk)
+    return best
+
+
+def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], slips: tuple[int, ...]) -> _Curve:
+    motion, size = answer.motion, len(answer.parameters)
+    views = len(answer.subset.chosen)
+    middles = np.setdiff1d(np.arange(1, views - 1), [*slips, *(view - 1 for view in slips)])
+    bends = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(views, views)))[middles]
+    penalty = sparse.csc_array((size, size))
+    for group, length in zip(groups, lengths, strict=True):
+        own = bends @ sparse.eye_array(views, size, k=group.span.start)
+        penalty += length**4 * motion.metric.diagonal()[group.span].mean() * (own.T @ own)
+    members = np.concatenate([np.r_[group.span] for group in groups])
+    metric = motion.metric[members][:, members]
+    solve = factorize(metric + penalty[members][:, members], np.full(len(members), 1e-6 * metric.diagonal().mean()))
+    rows = np.vstack([answer.parameters, answer.covariance_root])
+    changes = np.zeros_like(rows)
+    changes[:, members] = -solve((penalty @ rows.T)[members]).T
+    root = answer.covariance_root + changes[1:]
+    # By the law of cosines, the two traces come to the error that is left, less the noise that was taken out.
+    bias = motion.rms(changes[0]) ** 2 - motion.rms(changes[1:]) ** 2
+    flattened = changes[0] * math.sqrt(max(bias, 0)) / max(motion.rms(changes[0]), 1e-30)
+    estimate = Estimate(answer.subset, answer.parameters + changes[0], np.vstack([root, flattened]))
+    return _Curve(motion.rms(root) ** 2 + bias, lengths, slips, estimate)
+
+
+def _likeliest_slip(answer: Estimate, groups: list[Group], known: tuple[int, ...]) -> int:
+    """The view at which the values leap most against their usual slope nearby."""
+    values = np.array([answer.parameters[group.span] for group in groups])
+    leaps = ndimage.correlate1d(values, np.repeat([-1, 1], _BESIDE_SLIP), mode="nearest")
+    leaps -= ndimage.median_filter(leaps, (1, 8 * _BESIDE_SLIP + 1), mode="reflect")
+    strengths = answer.motion.metric.diagonal()
+    sizes = np.sum(leaps**2 * np.array([strengths[group.span] for group in groups]), axis=0)
+    for view in (0, *known):
+        sizes[max(view - _BESIDE_SLIP + 1, 0) : view + _BESIDE_SLIP] = 0
+    return int(np.argmax(sizes))
