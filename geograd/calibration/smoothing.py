@@ -32,7 +32,7 @@ _BESIDE_SLIP = 3  # views on either side, whose means show it
 _LONGEST = 1 / 8  # of the scan: the widest stretch that is averaged, which still follows any move of the object
 
 
-class _Curve(NamedTuple):
+class Curve(NamedTuple):
     risk: float  # the squared error that is expected, in pixels
     lengths: tuple[float, ...]  # in views, over which each component is averaged
     slips: tuple[int, ...]  # the first view after each
@@ -42,23 +42,27 @@ class _Curve(NamedTuple):
 def smooth_drifts(solution: Solution) -> Solution:
     answer = solution.consensus.answer
     groups = [group for group in answer.subset.unknowns.groups if group.name in solution.request.auto_smooth]
-    views = len(answer.subset.chosen)
-    if not groups or views < 4 * _BESIDE_SLIP:
+    if not groups or len(answer.subset.chosen) < 4 * _BESIDE_SLIP:
         return solution
-    best = _best_curve(answer, groups, ())
+    curve = best_curve(answer, groups)
+    return replace(solution, consensus=replace(solution.consensus, answer=curve.estimate), slips=curve.slips)
+
+
+def best_curve(answer: Estimate, groups: list[Group]) -> Curve:
+    """These `groups` of the answer's unknowns have a value for each view."""
+    views = len(answer.subset.chosen)
+    best = _with_slips(answer, groups, ())
     # The best of many places gains this much by chance.
     chance = 2 * math.log(views) * answer.motion.rms(answer.split(answer.covariance_root)[1]) ** 2 / views
     for _ in range(_MOST_SLIPS):
-        curve = _best_curve(answer, groups, (*best.slips, _likeliest_slip(answer, groups, best.slips)))
+        curve = _with_slips(answer, groups, tuple(sorted([*best.slips, _likeliest_slip(answer, groups, best.slips)])))
         if curve.risk > best.risk - 2 * chance:
             break
         best = curve
-    return replace(
-        solution, consensus=replace(solution.consensus, answer=best.estimate), slips=tuple(sorted(best.slips))
-    )
+    return best
 
 
-def _best_curve(answer: Estimate, groups: list[Group], slips: tuple[int, ...]) -> _Curve:
+def _with_slips(answer: Estimate, groups: list[Group], slips: tuple[int, ...]) -> Curve:
     """One length for all components, and then each one's own."""
     lengths = [0.0, *np.geomspace(0.5, _LONGEST * len(answer.subset.chosen), 8).tolist()]
     curves = [_curve(answer, groups, (length,) * len(groups), slips) for length in lengths]
@@ -69,7 +73,7 @@ def _best_curve(answer: Estimate, groups: list[Group], slips: tuple[int, ...]) -
     return best
 
 
-def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], slips: tuple[int, ...]) -> _Curve:
+def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], slips: tuple[int, ...]) -> Curve:
     motion, size = answer.motion, len(answer.parameters)
     views = len(answer.subset.chosen)
     middles = np.setdiff1d(np.arange(1, views - 1), [*slips, *(view - 1 for view in slips)])
@@ -89,7 +93,7 @@ def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], sl
     bias = motion.rms(changes[0]) ** 2 - motion.rms(changes[1:]) ** 2
     flattened = changes[0] * math.sqrt(max(bias, 0)) / max(motion.rms(changes[0]), 1e-30)
     estimate = Estimate(answer.subset, answer.parameters + changes[0], np.vstack([root, flattened]))
-    return _Curve(motion.rms(root) ** 2 + bias, lengths, slips, estimate)
+    return Curve(motion.rms(root) ** 2 + bias, lengths, slips, estimate)
 
 
 def _likeliest_slip(answer: Estimate, groups: list[Group], known: tuple[int, ...]) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from geograd.geometry.views import Views
 
+LEAPING = np.radians(30)  # a typical step between views, above which they do not sweep round the object
 _SNAP = np.cos(np.radians(2))  # an axis this close to z is z, blurred by per-view errors
 _ALIGNED = 0.5  # a mean cosine that two directions reach only if they turn together
 _OFF_PATH = 0.2  # of the rays' spread, along the detector's axis of rotation: more than shifts of the detector explain
@@ -47,7 +48,7 @@ class Orbit:
         # A detector that does not turn with the beam has no side of its own, so the first view's decides.
         towards = dot(sideways, v if across_rows else u)
         sideways *= -1 if (towards.mean() if abs(towards.mean()) > _ALIGNED else towards[0]) < 0 else 1
-        azimuth = np.unwrap(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
+        azimuth = _unwrapped(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
         return cls(axis, _axis_point(views, axis, sideways, near)[0], azimuth, sideways, across_rows)
 
     def __getitem__(self, chosen: np.ndarray) -> Orbit:
@@ -106,6 +107,17 @@ class Orbit:
         angle = np.arctan2(-dot(directions, sideways) * np.sign(ahead), np.abs(ahead))
         start = intercepts - self.point
         return angle, dot(start, sideways) * np.cos(angle) + dot(start, forward) * np.sin(angle)
+
+
+def _unwrapped(angles: np.ndarray) -> np.ndarray:
+    """From the first. Views that leap about, as by the golden angle, are laid on one turn, up to its widest gap."""
+    swept = np.unwrap(angles)
+    if len(angles) < 3 or np.median(np.abs(np.diff(swept))) <= LEAPING or np.ptp(swept) < 2 * np.pi - 1e-6:
+        return swept
+    ranked = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(ranked, prepend=ranked[-1] - 2 * np.pi)
+    folded = (angles - ranked[np.argmax(gaps.round(9))] + 1e-9) % (2 * np.pi)
+    return folded - folded[0]
 
 
 def _axis_and_forward(views: Views, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,12 +9,14 @@ from scipy import ndimage
 
 _BLANK = 0.01  # of the typical contrast
 _NEIGHBOURHOOD = 15  # views
-_CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours'
+_CONTRAST_JUMP = 4  # the factor by which a view's contrast may differ from its neighbours',
+_CONTRAST_STEP = 3  # and that within which it changes steadily
 # Of the range of values in a clear view:
 _DEEP = 2  # a shadow is at least this deep somewhere,
 _WIDE = 0.25  # and this deep on average, in one of its views
 _ONE_WAY = 0.25  # of its depth, by which the rest of the view may have changed the other way
 _LAG = 0.03  # of the views, within which a shadow must reach that depth
+_CLIMB = 5  # times the usual change of level over that many views, which a range counts as at least
 _UNLIKE = 0.5  # the correlation with the last clear view that a shadow's first view must stay below
 
 
@@ -24,10 +26,17 @@ def bad_among(thumbnails: np.ndarray, usable: np.ndarray) -> np.ndarray:
     present = usable.any(axis=(1, 2))
     # A run of blank views can be longer than any window, but has next to no contrast at all.
     good = present & (contrast > _BLANK * np.median(contrast[present] if present.any() else 0))
-    around = ndimage.median_filter(contrast[good], _NEIGHBOURHOOD, mode="reflect")
-    is_usual = (contrast[good] * _CONTRAST_JUMP > around) & (contrast[good] < _CONTRAST_JUMP * around)
-    good[good] = is_usual & ~_shadowed(thumbnails[good], usable[good], is_usual)
+    good[good] = ~_shadowed(thumbnails[good], usable[good], _is_usual(contrast[good]))
+    good[good] = _is_usual(contrast[good])
     return ~good
+
+
+def _is_usual(contrast: np.ndarray) -> np.ndarray:
+    """Near that of the views around, or reached from such a view by small steps, as when a plate turns edge on."""
+    logs = np.log(contrast)
+    is_near = np.abs(logs - ndimage.median_filter(logs, _NEIGHBOURHOOD, mode="reflect")) < np.log(_CONTRAST_JUMP)
+    runs = np.cumsum(np.abs(np.diff(logs, prepend=logs[:1])) > np.log(_CONTRAST_STEP))
+    return np.isin(runs, runs[is_near])
 
 
 def _shadowed(thumbnails: np.ndarray, usable: np.ndarray, is_usual: np.ndarray) -> np.ndarray:
@@ -45,12 +54,15 @@ def _shadowed(thumbnails: np.ndarray, usable: np.ndarray, is_usual: np.ndarray) 
     levels = thumbnails.mean(axis=(1, 2))
     oddness = np.abs(levels - np.median(levels)) + np.abs(ranges - usual_range)
     typical = int(np.argmin(np.where(is_usual, oddness, np.inf)))
+    lag = max(int(_LAG * count), 1)
+    # A plain slab has next to no range, but its level climbs as it turns.
+    least_range = max(usual_range, _CLIMB * np.median(np.abs(levels[lag:] - levels[:-lag])))
     for step, stop in ((1, count), (-1, -1)):
-        clear = deque([typical], max(int(_LAG * count), 1))
+        clear = deque([typical], lag)
         for view in range(typical + step, stop, step):
             shared = usable[view] & usable[clear[0]]
             here = thumbnails[view][shared]
-            change = (here - thumbnails[clear[0]][shared]) / max(ranges[clear[0]], usual_range)
+            change = (here - thumbnails[clear[0]][shared]) / max(ranges[clear[0]], least_range)
             if here.size > 1 and _is_deep(change):
                 is_reshaped = np.ptp(change) > _DEEP or not _are_alike(here, thumbnails[clear[-1]][shared])
                 is_deep[view] = is_reshaped or is_deep[view - step]

@@ -21,7 +21,7 @@ _FEWEST_LINES = 8
 _SMOOTHING, _BACKGROUND = 1.0, 6.0  # in those pixels. The flux and the parts outside the field change what is broader
 _NEIGHBOURHOOD = 0.2  # of the views
 _OUTLYING = 5  # robust standard deviations above its neighbours,
-_NOTABLE = 1.3  # and this many times their misfit
+_NOTABLE = 0.05  # and by this share of the detail, which adds to theirs in squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +59,25 @@ class ViewMisfits:
         residual = (values - view_projector(views, coarse.grid, 1, backend).project(upright)) * mask
         shape = np.maximum(np.round(np.array(coarse.grid.shape) * max(views.shape[1:]) / max(coarse.grid.shape)), 1)
         grid = Grid(shape.astype(int), coarse.grid.extent / shape[::-1], coarse.grid.centre)
-        volume = Fdk(residual, views, grid.centre_in_space, "ram-lak", False, backend).volume(grid)
-        residual, explained = detail(residual), detail(view_projector(views, grid, 1, backend).project(volume))
-        # FDK has the right scale only on a circle.
-        residual -= explained * (np.vdot(residual, explained) / max(np.vdot(explained, explained), 1e-30))
-        misfits = np.linalg.norm(residual, axis=(1, 2)) / max(
-            np.median(np.linalg.norm(detail(values), axis=(1, 2))), 1e-30
-        )
+        projector, unexplained = view_projector(views, grid, 1, backend), detail(residual)
+        typical = max(np.median(np.linalg.norm(detail(values), axis=(1, 2))), 1e-30)
 
-        usual = median_filter(misfits, 1 + 2 * round(_NEIGHBOURHOOD * len(misfits) / 2 + 1), mode="mirror")
-        spread = 1.48 * np.median(np.abs(misfits - usual))
-        is_outlier = misfits > np.maximum(usual + _OUTLYING * spread, _NOTABLE * usual)
-        return cls(kept.numbers[is_used], misfits, is_outlier, images.binning)
+        def misfits_with(residual: np.ndarray) -> np.ndarray:
+            volume = Fdk(residual, views, grid.centre_in_space, "ram-lak", False, backend).volume(grid)
+            explained = detail(projector.project(volume))
+            # FDK has the right scale only on a circle.
+            scale = np.vdot(unexplained, explained) / max(np.vdot(explained, explained), 1e-30)
+            return np.linalg.norm(unexplained - scale * explained, axis=(1, 2)) / typical
+
+        misfits = misfits_with(residual)
+        if (excess := _excess(misfits)).any():  # a bad view's streaks spoil the fit of its neighbours and opposites
+            residual[excess > excess.max() / 2] = 0
+            misfits = misfits_with(residual)
+        return cls(kept.numbers[is_used], misfits, _excess(misfits) > 0, images.binning)
+
+
+def _excess(misfits: np.ndarray) -> np.ndarray:
+    """Over the most that is usual among each view's neighbours."""
+    usual = median_filter(misfits, 3 + 2 * round(_NEIGHBOURHOOD * len(misfits) / 2), mode="mirror")
+    spread = 1.48 * np.median(np.abs(misfits - usual))
+    return np.maximum(misfits - np.maximum(usual + _OUTLYING * spread, np.hypot(usual, _NOTABLE)), 0)

@@ -22,6 +22,7 @@ from geograd.numerics.linear_algebra import rms
 
 _CANCELLING = 0.45  # of a view's variance over the regions; the rest is noise
 _LOST = 3.0  # a band's pixels: the nearest false match lies about this far off
+_LOOSE = 0.18  # of a band's pixel: a view's error in a small scan
 _FACETED = 0.05  # the unevenness of a lattice, which is all flat faces
 _COARSE_OUTLINE = 4  # the binning from which an outline alone is too vague to confirm anything
 
@@ -69,7 +70,9 @@ class Autofocus(Estimator):
         if sets := subset.unknowns.per_view_sets():
             # At best its noise falls with the band's pixel, and with the work. A poor start would blur that estimate.
             views_per_value = len(subset.chosen) / max(map(len, sets))
-            return min(objective.view_error / (objective.binning * np.sqrt(views_per_value * subset.size)), WORTH_NAMING)
+            return min(
+                objective.view_error / (objective.binning * np.sqrt(views_per_value * subset.size)), WORTH_NAMING
+            )
         outline = _outline(objective)
         # A fine outline is still the cheapest confirmation, so it is always tried.
         return systematic_error(self.error_model, {"outline": outline}).shared if outline >= _COARSE_OUTLINE else 0.0
@@ -90,7 +93,9 @@ class Autofocus(Estimator):
 
 def _causes(objective: Objective) -> dict[str, float]:
     """Each is in the detector's pixels."""
-    causes = {"band": float(objective.binning), "edges": objective.bending, "outline": _outline(objective)}
+    # Free angles draw neighbouring views together, but by less where fine detail holds each one firmly.
+    band = min(objective.binning, objective.view_error / _LOOSE)
+    causes = {"band": float(band), "edges": objective.bending, "outline": _outline(objective)}
     if objective.model.subset.radiographs.has_air:  # views that graze a flat face are drawn together
         share = min(objective.unevenness / _FACETED, 1) if objective.is_in_focus else 1
         causes["faces"] = causes["grazing"] = share * objective.binning

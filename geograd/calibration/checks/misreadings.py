@@ -17,7 +17,7 @@ from geograd.calibration.solution import Solution
 from geograd.calibration.start import find_start
 from geograd.calibration.subset import Subset, SubsetReader
 from geograd.geometry import Orbit, Views
-from geograd.geometry.orbit import dot, unit
+from geograd.geometry.orbit import LEAPING, dot, unit
 from geograd.numerics.effect import SIGNIFICANT, Effect
 from geograd.preprocessing.normalization import normalize
 from geograd.results.notices import Notice
@@ -122,15 +122,15 @@ def other_interpretations(solution: Solution, reader: SubsetReader) -> Iterator[
     remedies = solution.request.remedies
     views = solution.unknowns.nominal
     orbit = solution.unknowns.orbit
-    steps = np.diff(orbit.azimuth)
-    arc = float(np.ptp(orbit.azimuth))
+    steps = np.diff(np.unwrap(orbit.azimuth))
+    arc = float(np.ptp(np.unwrap(orbit.azimuth)))
 
     def with_steps(new: np.ndarray) -> Subset:
         return _seen_as(
             solution, views.rotated(np.outer(np.cumsum(np.append(0, new - steps)), orbit.axis), orbit.point)
         )
 
-    if arc > _ARCS[1] or np.median(np.abs(steps)) > np.radians(30):
+    if arc > _ARCS[1] or np.median(np.abs(steps)) > LEAPING:
         # Vectors show an angle only up to whole turns, and a step of some degrees can pass one.
         for turns in (0, -np.sign(np.median(steps)), np.sign(np.median(steps))):
             new = np.radians(steps + turns * 2 * np.pi)
