@@ -29,7 +29,6 @@ class Estimator:
     error_model: ErrorModel = MappingProxyType({})
     takes_known_volume = False
     reads_full_resolution = False  # of a scan that is so large that its subsets are binned
-    checks_angles = False  # whether its assumption fails under a wrong arc, even for a smooth object
 
     @property
     def method(self) -> str:
@@ -98,6 +97,7 @@ class Diagnostics:
     left_out: tuple[int, ...] = ()  # the views of the scan that it found unlike the rest
     unseen: tuple[str, ...] = ()  # the components whose change it could not detect, even without noise
     faint: tuple[str, ...] = ()  # those whose change is lost in the noise
+    shows_angles: bool = False  # whether it would have failed under a wrong arc, even on a smooth object
     movement: float = 0  # pixels by which the image still moved in its last iterations
     misfit: float = 0  # the share of the signal that its model leaves unexplained
     losses: tuple[float, ...] = ()  # at each iteration, if it fits a volume

@@ -10,6 +10,7 @@ from subsets import error, subset_of
 from geograd.calibration.consistency.mirrored_ends import MirroredEnds
 from geograd.calibration.consistency.profiles import Profiles
 from geograd.calibration.consistency.row_sums import RowSums
+from geograd.simulation import circular_scan
 
 HALF_TURN = {"cone": False, "turns": 0.5}
 
@@ -46,6 +47,14 @@ def test_the_mirrored_ends_know_that_a_shaking_stage_misleads_them():
     ]
     assert fits[0].estimate.error < 0.1
     assert fits[1].estimate.error > 0.3
+
+
+@pytest.mark.parametrize(("turns", "is_right"), [(0.5, True), (1, False), (0.25, False)])
+def test_the_mirrored_ends_show_the_arc_by_the_detail_and_not_by_a_round_outline(turns, is_right):
+    scan = small_scan((120, 24, 96), False, turns, body=(0.35, 0.35, 0.35), inclusions=80, cor=3)
+    scan.nominal = circular_scan((120, 24, 96), False, np.pi)[0]
+    fit = first_fit(MirroredEnds(), scan)
+    assert (fit is not None and fit.assumption_holds and fit.diagnostics.shows_angles) == is_right
 
 
 @pytest.mark.parametrize("options", [{"cone": False, "turns": 0.4}, {"cone": False}, {"cone": True, "turns": 0.5}])

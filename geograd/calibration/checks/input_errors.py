@@ -18,7 +18,7 @@ def find_input_error(solution: Solution, reader: SubsetReader, objective: Object
     consensus = solution.consensus
     is_sharp = objective.contrast.size > SHARP
     # A smooth object can be fitted under wrong angles, so something else must show that they are right.
-    shows_angles = is_sharp or any(fit.assumption_holds and fit.estimator.checks_angles for fit in consensus.fits)
+    shows_angles = is_sharp or any(fit.assumption_holds and fit.diagnostics.shows_angles for fit in consensus.fits)
     is_consistent = any(fit.assumption_holds for fit in consensus.fits)
     is_plausible = is_consistent and shows_angles
     is_direction_open = solution.request.views.cone and not objective.gain_over_reversal().exceeds()

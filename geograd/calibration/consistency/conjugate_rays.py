@@ -22,7 +22,7 @@ from geograd.calibration.consistency.mirror_fit import expand_in, fit_mirror
 from geograd.calibration.consistency.pairs import Pairs, Turn
 from geograd.calibration.estimate import Estimate
 from geograd.calibration.parameters.motion import axis_step
-from geograd.calibration.protocol import Candidates, Estimator, Fit, LazyScore, Score, Start
+from geograd.calibration.protocol import Candidates, Diagnostics, Estimator, Fit, LazyScore, Score, Start
 from geograd.calibration.subset import Subset
 from geograd.calibration.systematic import Systematic
 from geograd.geometry import Views
@@ -48,7 +48,8 @@ class _Mirror(Estimator):
         found = fits[-1]
         # The mean view is symmetric whatever the angles are, and so is much that is fixed to the detector.
         holds = self.lines is not None and found.is_close
-        return Fit(self, subset, found.parameters, found.noise, {"grid": found.step}, holds, state=found.pairs)
+        diagnostics = Diagnostics(shows_angles=holds)
+        return Fit(self, subset, found.parameters, found.noise, {"grid": found.step}, holds, diagnostics, found.pairs)
 
 
 class Symmetry(_Mirror):
@@ -65,7 +66,6 @@ class Symmetry(_Mirror):
 class ConjugateRays(_Mirror):
     name = "conjugate rays"
     error_model = _ERROR_MODEL
-    checks_angles = True
     lines = _LINES
 
     def starts(self, subset: Subset, candidates: Candidates) -> Iterator[Start]:

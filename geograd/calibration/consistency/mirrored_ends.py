@@ -16,14 +16,14 @@ from geograd.calibration.consistency.mirror_fit import fit_mirror
 from geograd.calibration.consistency.pairs import Turn
 from geograd.calibration.consistency.seam import Seam
 from geograd.calibration.parameters.motion import axis_step
-from geograd.calibration.protocol import Candidates, Estimator, Fit, Start
+from geograd.calibration.protocol import Candidates, Diagnostics, Estimator, Fit, Start
 from geograd.calibration.subset import Subset
 from geograd.calibration.systematic import Systematic
 
 _SEARCH_WIDTH = 256  # pixels, at most, of the images in which the axis is sought
 
 # The stray is itself an error of the axis. Neither is fitted.
-_ERROR_MODEL = {"stray": Systematic(shared=1), "grid": Systematic(shared=0.01)}
+_ERROR_MODEL = {"stray": Systematic(shared=1), "grid": Systematic(shared=0.005)}
 
 
 class MirroredEnds(Estimator):
@@ -35,8 +35,7 @@ class MirroredEnds(Estimator):
         unknowns = subset.unknowns
         if (seam := _seam_of(subset)) is None or (per_pixel := axis_step(unknowns)) is None:
             return
-        kept = seam.images.binning_across(unknowns.orbit)
-        axis = seam.axis(kept * -(-unknowns.shape[0] // (kept * _SEARCH_WIDTH)))
+        axis = seam.axis(_search_binning(seam))
         fit = self._fit(subset, seam, (axis - unknowns.orbit.axis_pixel(unknowns.nominal)) * per_pixel)
         if fit is not None:
             yield Start(fit.parameters, is_trusted=fit.assumption_holds, is_proven=fit.assumption_holds, fit=fit)
@@ -54,7 +53,14 @@ class MirroredEnds(Estimator):
         found = fits[-1]
         causes = {"grid": found.step, "stray": seam.stray(found.step)}
         # So few views are noisy on the finest grid, even where they match.
-        return Fit(self, subset, found.parameters, found.noise, causes, any(fit.is_close for fit in fits))
+        holds = any(fit.is_close for fit in fits)
+        diagnostics = Diagnostics(shows_angles=seam.is_continuous(_search_binning(seam)))
+        return Fit(self, subset, found.parameters, found.noise, causes, holds, diagnostics)
+
+
+def _search_binning(seam: Seam) -> int:
+    kept = seam.images.binning_across(seam.unknowns.orbit)
+    return kept * -(-seam.unknowns.shape[0] // (kept * _SEARCH_WIDTH))
 
 
 def _seam_of(subset: Subset) -> Seam | None:

@@ -21,7 +21,7 @@ from geograd.calibration.consistency.view_pairs.planes import FEWEST_ROWS, match
 from geograd.calibration.consistency.view_pairs.sides import Sides
 from geograd.calibration.estimate import TOLERANCE
 from geograd.calibration.parameters.motion import width_from_spread
-from geograd.calibration.protocol import Candidates, Estimator, Fit, Start
+from geograd.calibration.protocol import Candidates, Diagnostics, Estimator, Fit, Start
 from geograd.calibration.subset import NARROWEST, Subset
 from geograd.calibration.systematic import Systematic, systematic_error
 from geograd.numerics.effect import REGIONS
@@ -50,7 +50,6 @@ class ViewPairs(Estimator):
     assumption = "consistency"
     error_model = _ERROR_MODEL
     reads_full_resolution = True
-    checks_angles = True
 
     def starts(self, subset: Subset, candidates: Candidates) -> Iterator[Start]:
         """Rays that match their conjugates in every view prove a start far more cheaply than its sharpness would."""
@@ -108,7 +107,7 @@ class ViewPairs(Estimator):
         # What is still to come of a fit that has not settled is about as much as its last step.
         noise = np.vstack([expansion.covariance_root(width), step * (movement >= _SETTLED * binning)])
         causes = {"pixel": binning, "change": _FIRST_CHANGE * binning}
-        return Fit(self, subset, parameters, noise, causes, correlation > _CLOSE_MATCH)
+        return Fit(self, subset, parameters, noise, causes, correlation > _CLOSE_MATCH, Diagnostics(shows_angles=True))
 
 
 def _applies(subset: Subset) -> bool:
@@ -124,7 +123,7 @@ def _binnings(subset: Subset) -> list[int]:
     width, height = subset.unknowns.shape
     kept = subset.radiographs.images.binning_across(subset.unknowns.orbit)
     every = {*(2**power for power in range(kept.bit_length() - 1)), *(kept * 2**power for power in range(12))}
-    least = len(subset.chosen) * width / (_WORK * subset.size)
+    least = len(subset.chosen) * width / (_WORK * math.sqrt(subset.size))
     # A coarse image needs rows enough for the planes, if a fine one has them.
     most = min(width / (2 * NARROWEST), height / FEWEST_ROWS if height >= FEWEST_ROWS else np.inf)
     affordable = sorted(each for each in every if each >= least)
