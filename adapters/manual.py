@@ -100,7 +100,7 @@ _PARTS = {
             whose function returns ASTRA's `Vectors`. Free only what you suspect, since each parameter
             widens the others' errors. The default is "cor", the centre of rotation. If you do not know what
             is wrong, "auto" frees the axis and the roll, then whatever else clearly sharpens the result;
-            `values` says what it chose.
+            `values` says what it chose. A name such as "detector_shift.v" frees that component alone.
         weights : array_like, optional
             Of the pixels, not negative. It has the axes of `projections`, with length 1 along shared ones.
             Zero leaves a pixel out, whatever it holds.
@@ -155,8 +155,8 @@ _PARTS = {
             How far the object's image may still lie from its true place, in pixels: the standard errors, and any fault
             that a warning names. None if nothing can be trusted, for detector modules, or if a file does not say.
         method : str or None
-            The estimator that gave the answer: "symmetry", "conjugate rays", "autofocus", "patch tracking" or
-            "joint fit". None if a file does not say.
+            The estimator that gave the answer: "symmetry", "conjugate rays", "mirrored ends", "row sums",
+            "view pairs", "autofocus", "patch tracking" or "joint fit". None if a file does not say.
         confirmed_by : tuple of str
             The estimators that agree with it, and rest on other assumptions.
         estimates : dict
@@ -179,8 +179,12 @@ _PARTS = {
             The object, in attenuation per unit length, reconstructed on first use. That reads the views which
             the calibration did not need. For a scan so large that it is binned on reading, `fdk` is sharper.
             With method="joint", it is the fitted volume's values at the voxels' centres.
+        axis : object
+            The axis in the images, for programs that take no vectors: its `column` at the middle row, counted from 0,
+            and its angle to the columns in `degrees`.
         summary(), figure(), save(path)
             The text that `print` shows, a Matplotlib report, and a JSON file for `load`.
+            A notebook shows the first two by itself.
         apply(...)
             Another scan's geometry, with the same corrections.
     """,

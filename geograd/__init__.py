@@ -29,6 +29,7 @@ _HOMES = {
     **dict.fromkeys(["backproject", "project", "ray_gradients"], "projector.rays"),
     **dict.fromkeys(["to_coefficients", "to_values"], "projector.splines"),
 }
+_MODULES = ("adapters", "simulation")
 __all__ = [
     "CalibrationWarning",
     "Grid",
@@ -46,6 +47,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("geograd")
+    if name in _MODULES:
+        return import_module(f"geograd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'geograd' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"geograd.{_HOMES[name]}"), name)
@@ -53,4 +56,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, "__version__"})
+    return sorted({*globals(), *__all__, *_MODULES, "__version__"})

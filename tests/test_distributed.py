@@ -230,3 +230,16 @@ def test_a_signal_to_one_rank_stops_all_and_leaves_no_volume(volumes):
     folder, _ = volumes
     assert [(folder / f"status-stopped.npy-{rank}").read_text() for rank in (0, 1)] == ["130", "130"]
     assert not [path for path in folder.iterdir() if path.name.lstrip(".").startswith("stopped")]
+
+
+@pytest.mark.slow
+def test_the_ranks_take_a_batchs_scans_in_turn(tmp_path):
+    for name, cor in (("a", 1), ("c", -2)):
+        np.save(tmp_path / f"{name}.npy", small_scan((40, 1, 32), False, 0.5, cor=cor).projections)
+    flags = ["--arc", "180", "--data", "line-integrals", "--effort", "0.02", "--out", "all"]
+    done = mpiexec(tmp_path, "-m", "geograd", "calibrate", "a.npy", "c.npy", "missing.npy", *flags)
+    assert done.returncode == 1
+    assert done.stdout.count("The image moved") == 2
+    rows = [line.split(",") for line in (tmp_path / "all/summary.csv").read_text().splitlines()[1:]]
+    assert [row[2] for row in rows] == ["reliable", "reliable", "failed"]
+    assert [float(row[3]) for row in rows[:2]] == pytest.approx([16.5, 13.5], abs=0.05)

@@ -70,7 +70,7 @@ class CalibrationPlugin(astra.plugin.base):  # type: ignore[name-defined]
         """
         names = free.replace(",", " ").split() if isinstance(free, str) else list(free)
         for option, words in (("free", names), ("device", [device])):
-            if not words or not all(isinstance(word, str) and word.isidentifier() for word in words):
+            if not words or not all(isinstance(word, str) and word.replace(".", "_").isidentifier() for word in words):
                 raise ValueError(f"the plugin's {option} takes only names, not {words!r}")
         options = {"free": " ".join(names), "effort": positive_number("effort", effort), "device": device}
         if smooth is not None:

@@ -16,12 +16,14 @@ from geograd.calibration.request import Request
 from geograd.calibration.solution import Solution
 from geograd.calibration.start import find_start
 from geograd.calibration.subset import Subset, SubsetReader, subset_sizes
+from geograd.progress import within
 from geograd.results.estimates import Stop
 
 _LOG = logging.getLogger(__name__)
 _FALLING = 0.75  # of the error on the subset before; noise alone would leave half
 _TOO_VAGUE = TOLERANCE / 3  # pixels: a standard error at which the image may well be off by the tolerance
 _USUAL_PER_VIEW_SHARE = 0.25  # of the effort. With a value for each view, the largest subset takes minutes
+_LEFT_BY_SUBSET, _LEFT_BY_STEP = 0.35, 0.7  # of the progress bar
 
 
 def solve(
@@ -35,17 +37,21 @@ def solve(
     consensus: Consensus | None = None
     stop = None
     for done, size in enumerate(sizes):
+        # How many subsets and fits it will take is not known, so each is given a share of what is left.
+        report_subset = within(report, 1 - _LEFT_BY_SUBSET**done, 1 - _LEFT_BY_SUBSET ** (done + 1))
         subset = reader.take(unknowns, size)
+        report_subset(1 - (left := _LEFT_BY_STEP))
         earlier = consensus
         if _needs_search(consensus, subset):
             start, fits = find_start(subset, start)
             consensus = _with(consensus, fits)
-        estimators = estimators_for(subset)
-        for number, estimator in enumerate(estimators):
-            report((done + number / len(estimators)) / len(sizes))
+            left *= _LEFT_BY_STEP
+        for estimator in estimators_for(subset):
+            report_subset(1 - left)
             if consensus is None or could_gain_from(estimator, consensus, subset):
                 fit = estimator.fit(subset, start, None if consensus is None else consensus.fit_by(estimator))
                 consensus = _with(consensus, [fit] if fit else [])
+                left *= _LEFT_BY_STEP if fit else 1
             if consensus and consensus.assumption_holds:
                 start = consensus.answer.parameters
                 if consensus.confirmed_by and consensus.answer.error < target:

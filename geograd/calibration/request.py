@@ -49,6 +49,7 @@ class Request:
     is_automatic: bool  # whether `names` are only the first to be freed
     method: str = "auto"
     auto_smooth: tuple[str, ...] = ()  # the names whose stiffness is to be chosen from the data
+    held: frozenset[tuple[str, int]] = frozenset()  # the components of those `names` that are not free
 
     @classmethod
     def check(
@@ -72,12 +73,17 @@ class Request:
             raise ValueError(f"method must be 'auto' or 'joint', not {method!r}")
         if method == "joint" and volume is not None:
             raise ValueError('method="joint" fits the volume, so it cannot go with a known `volume`')
+        if isinstance(free, Mapping):
+            raise TypeError(
+                "free must list names, not be a dict: geograd takes no bounds, and starts from the geometry"
+            )
         entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
         is_automatic = any(isinstance(entry, str) and entry == "auto" for entry in entries)
         if is_automatic and (len(entries) > 1 or volume is not None or smooth is not None):
             raise ValueError('free="auto" stands alone: it goes with no other name, nor with volume or smooth')
         if is_automatic:
             entries = ["cor"] if grid.ndim == 2 or _is_one_slice(views) else ["cor", "detector_roll"]
+        entries, held = _split_components(entries)
         names, custom = _check_free(entries, views, grid)
         if custom is not None:
             function = custom.function
@@ -103,7 +109,7 @@ class Request:
         knots, auto_smooth = _check_smooth(smooth, names)
         effort = positive_number("effort", effort)
         request = cls(stack, weights, views, grid, names, custom, knots, known, degree, effort, remedies, is_automatic)
-        return replace(request, method=method, auto_smooth=auto_smooth)
+        return replace(request, method=method, auto_smooth=auto_smooth, held=held)
 
     @property
     def most_tangents(self) -> int:
@@ -113,17 +119,23 @@ class Request:
     def freeing(self, name: str, smooth: float | None = None) -> Request:
         lengths = {other: length for other, length in self.smooth.items() if other != name}
         lengths |= {} if smooth is None else {name: smooth}
-        return replace(self, names=list(dict.fromkeys([*self.names, name])), smooth=lengths)
+        held = frozenset(each for each in self.held if each[0] != name)
+        return replace(self, names=list(dict.fromkeys([*self.names, name])), smooth=lengths, held=held)
+
+    def frees_all_of(self, name: str) -> bool:
+        return name in self.names and not any(other == name for other, _ in self.held)
 
     def unknowns(self) -> Unknowns:
         views = self.views if self.custom is None else _initial_views(self.views, self.custom)
         planar = self.grid.ndim == 2 or (self.known is None and _is_one_slice(views))
-        if planar and self.custom is None and not any(KINDS[name].in_plane for name in self.names):
+        in_plane = {(name, component) for name in self.names for component in KINDS[name].in_plane} - self.held
+        if planar and self.custom is None and not in_plane:
             raise ValueError(
-                f"free has only {', '.join(self.names)}, which a detector of {views.rows} rows cannot show"
+                f"free has only {'components of ' * bool(self.held)}{', '.join(self.names)}, "
+                f"which a detector of {views.rows} rows cannot show"
             )
         orbit = Orbit.of(views, self.grid.centre_in_space)
-        return Unknowns(views, orbit, self.names, self.custom, self.smooth, planar, free_pose=self.known is None)
+        return Unknowns(views, orbit, self.names, self.custom, self.smooth, planar, self.known is None, self.held)
 
 
 def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:
@@ -154,6 +166,22 @@ def _is_one_slice(views: Views) -> bool:
     heights = views.centre[:, 2] / np.linalg.norm(views.v, axis=1)
     tilts = np.abs([unit(views.beam)[:, 2], unit(views.u)[:, 2]])
     return bool(views.rows <= 2 and tilts.max() < 2 / views.cols and np.ptp(heights) < 1)
+
+
+def _split_components(entries: list[Any]) -> tuple[list[Any], frozenset[tuple[str, int]]]:
+    """Entries such as "detector_shift.v" by their whole names, and the components that no entry frees."""
+    whole, freed = [], set()
+    for entry in entries:
+        name, dot, label = entry.partition(".") if isinstance(entry, str) else ("", "", "")
+        labels = KINDS[name].components if name in KINDS else ()
+        if dot and labels and (not label or label not in labels):
+            parts = f"its components are {', '.join(labels)}" if any(labels) else "it has no components"
+            raise ValueError(f"free has {entry!r}, but {parts}")
+        whole.append(name if labels else entry)
+        freed |= {(name, index) for index, each in enumerate(labels) if not dot or each == label}
+    return whole, frozenset(
+        {(name, index) for name, _ in freed for index in range(len(KINDS[name].components))} - freed
+    )
 
 
 def _check_free(entries: list[Any], views: Views, grid: Grid) -> tuple[list[str], Parameterization | None]:

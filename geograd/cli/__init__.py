@@ -17,8 +17,9 @@ from geograd.interrupts import hold, stopping_on_signals
 
 # Each is a module with `add_arguments` and `run`. Only the one that is asked for is imported.
 _COMMANDS = {
-    "calibrate": "Calibrate a scan, and write its geometry and a report.",
-    "reconstruct": "Reconstruct a scan by FDK or least squares, with a saved calibration.",
+    "calibrate": "Calibrate a scan or several, and write each one's geometry and a report.",
+    "reconstruct": "Reconstruct a scan by FDK or least squares, with a saved calibration or the geometry's flags.",
+    "align": "Write a scan's line integrals as an ideal scanner would have taken them, for other programs.",
     "export": "Convert a saved calibration for IMOD, RTK or ASTRA, or into projection matrices.",
     "demo": "Simulate a misaligned scan, calibrate it, and save a picture.",
     "check": "Check this machine: run every kernel and a small calibration on the GPU against the CPU.",
@@ -56,4 +57,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             module = import_module(f"geograd.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
+    if arguments[:1] and arguments[0] in _COMMANDS:  # whose names may stand between its flags
+        return commands.choices[arguments[0]].parse_intermixed_args(
+            arguments[1:], argparse.Namespace(arguments=arguments)
+        )
     return parser.parse_args(arguments)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import os
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,14 @@ from geograd.adapters.astra.conventions import vector_reader, write_views
 from geograd.atomic import replacing
 from geograd.calibration import METHODS, Request, calibrate_scan
 from geograd.cli import flags, launcher
+from geograd.cli.batch import SUMMARY, run_batch
 from geograd.cli.earlier import start_from
 from geograd.cli.guard import claim
+from geograd.cli.provenance import name_of, provenance
 from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.line_integrals import Scan
+from geograd.files.corrections.mask import Mask
 from geograd.files.nominal import Nominal, Overrides, nominal_geometry
 from geograd.files.outputs.volumes import require_place, writer_for
 from geograd.files.stored import warn
@@ -41,11 +44,13 @@ _VOLUME = "volume.npy"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_scan(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=f"gets {', '.join(_FILES)}")
-    parser.add_argument(
-        "--free", default="cor", metavar="NAMES", help=f"with commas, from {', '.join(KINDS)}; or auto; default: cor"
-    )
+    flags.add_scan(parser, several=True)
+    text = f"gets {', '.join(_FILES)}; for several scans, a folder of those for each, and {SUMMARY}"
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=text)
+    text = f"with commas, from {', '.join(KINDS)}; one component, as in detector_shift.v; or auto; default: cor"
+    parser.add_argument("--free", default="cor", metavar="NAMES", help=text)
+    text = "a weight for each pixel, as one image or one for each view; zero leaves a pixel out"
+    parser.add_argument("--mask", type=Path, metavar="FILE", help=text)
     flags.add_earlier_calibration(parser)
     parser.add_argument(
         "--smooth",
@@ -74,10 +79,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     comm = launcher.communicator()
+    _check_flags(options)
+    if len(options.scan) > 1:
+        files = [*_FILES, *[_VOLUME] * (options.method == "joint")]
+        statuses = run_batch(options, Ranks(comm), partial(_calibrate_one, comm=None), files)
+    else:
+        options.scan = options.scan[0]
+        statuses = ["reliable" if _calibrate_one(options, comm).reliable else "unreliable"]
+    return 1 if "failed" in statuses else _UNRELIABLE if options.strict and "unreliable" in statuses else 0
+
+
+def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
     ranks = Ranks(comm)
-    if options.free == _NOTHING and options.earlier is None:
-        raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
-    _check_method(options)
     paths = [options.out / name for name in _FILES]
     volume_path = options.out / _VOLUME if options.method == "joint" else None
     scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
@@ -108,7 +121,7 @@ def run(options: argparse.Namespace) -> int:
         else:
             record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
             record = record if start is None else on_top_of(start, record)
-        return replace(record, name=_legible(Path(scan.name).resolve().name), metres=nominal.metres), nominal.grid
+        return replace(record, name=name_of(scan), metres=nominal.metres), nominal.grid
 
     record, whole = calibrate(given)
     # Headers do not say for certain which way the scanner turns, or a helix climbs.
@@ -122,19 +135,20 @@ def run(options: argparse.Namespace) -> int:
             warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
         given = replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True)
         record, whole = calibrate(given)
-    ranks.run(
-        lambda: (
-            None if ranks.rank else _save_and_print(replace(record, grid=whole), scan, given, paths, options.overwrite)
-        )
-    )
+    ranks.run(lambda: None if ranks.rank else _save_and_print(replace(record, grid=whole), scan, given, paths, options))
     if volume_path is not None:
-        ranks.run(lambda: None if ranks.rank else _save_volume(record, volume_path, options.overwrite))
-    return _UNRELIABLE if options.strict and not record.reliable else 0
+        ranks.run(lambda: None if ranks.rank else _save_volume(record, whole, volume_path, options))
+    return record
 
 
-def _check_method(options: argparse.Namespace) -> None:
+def _check_flags(options: argparse.Namespace) -> None:
+    if options.free == _NOTHING and options.earlier is None:
+        raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
     if options.method == "joint" and options.free == _NOTHING:
         raise ValueError("--method joint needs a free parameter; for a volume alone, use geograd reconstruct")
+    for name, default in (("smooth", None), ("mask", None), ("effort", 1)):
+        if options.free == _NOTHING and getattr(options, name) != default:
+            warn(f"--{name} has no effect with --free {_NOTHING}")
     for name in ("slices", "bin", "basis"):
         if options.method != "joint" and getattr(options, name) is not None:
             raise ValueError(f"--{name} is for --method joint")
@@ -146,14 +160,6 @@ def _grid(options: argparse.Namespace, nominal: Nominal) -> Grid:
     return wanted_grid(nominal.grid, nominal.views, options.slices, None, 1 if options.bin is None else options.bin)
 
 
-def _legible(name: str) -> str:
-    """A name in an old code page has bytes that Python holds as lone surrogates, which are no text."""
-    try:
-        return os.fsencode(name).decode()
-    except UnicodeDecodeError:
-        return os.fsencode(name).decode("cp1252", "replace")
-
-
 def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) -> Request:
     return Request.check(
         scan,
@@ -161,6 +167,7 @@ def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) 
         grid,
         vector_reader(len(views), grid.ndim),
         free=options.free.replace(",", " ").split(),
+        weights=None if options.mask is None else Mask.open(str(options.mask), scan),
         smooth=options.smooth,
         basis=options.basis,
         effort=options.effort,
@@ -179,12 +186,14 @@ def _describe(scan: Scan, nominal: Nominal, earlier: Path | None, free: str) -> 
     print(f"Free      {free}")
 
 
-def _save_and_print(record: ScanRecord, scan: Scan, given: Overrides, paths: list[Path], overwrite: bool) -> None:
+def _save_and_print(
+    record: ScanRecord, scan: Scan, given: Overrides, paths: list[Path], options: argparse.Namespace
+) -> None:
     proj_geom = write_views(record.views, record.grid.ndim)
     try:
         with ExitStack() as files:  # none takes its place until all are written
-            document, vectors, report = (files.enter_context(replacing(path, overwrite)) for path in paths)
-            document.write_text(record_text(record, **_how_it_was_read(scan, given)), "utf-8")
+            document, vectors, report = (files.enter_context(replacing(path, options.overwrite)) for path in paths)
+            document.write_text(record_text(record, **provenance(options, scan, given)), "utf-8")
             np.savetxt(vectors, proj_geom["Vectors"], "%.17g")  # no header, which MATLAB's load would refuse
             draw_report(record).savefig(report, format="png")
             with held():
@@ -196,9 +205,10 @@ def _save_and_print(record: ScanRecord, scan: Scan, given: Overrides, paths: lis
     print(f"Wrote {', '.join(_FILES)} to {paths[0].parent}; the vectors are ASTRA's {proj_geom['type']}")
 
 
-def _save_volume(record: ScanRecord, path: Path, overwrite: bool) -> None:
+def _save_volume(record: ScanRecord, whole: Grid, path: Path, options: argparse.Namespace) -> None:
     grid = record.grid
-    writer_for(path, overwrite)(as_stored(record.volume().reshape(-1, *grid.shape[-2:]), grid, record.metres))
+    slices = record.volume().reshape(-1, *grid.shape[-2:])
+    writer_for(path, options.overwrite)(as_stored(slices, grid, whole, record.metres, options))
     print(f"Wrote {path}: {describe_volume(grid, record.metres)}")
 
 
@@ -210,15 +220,3 @@ def _print(record: ScanRecord, scan: Scan) -> None:
         ours = Orbit.of(record.views).axis_pixel(record.views) + (cols.start + cols.stop - all_cols) / 2
         name, theirs = instrument.axis
         print(f"Axis      {ours:+.2f} columns from the middle. The vendor's own offset ({name}) is {theirs:+.2f}")
-
-
-def _how_it_was_read(scan: Scan, given: Overrides) -> dict[str, Any]:
-    images = {
-        "rows": scan.raw.uncropped[1],
-        "columns": scan.raw.uncropped[2],
-        "first": [side.start for side in scan.raw.window[1:]],
-        "corner": scan.stored.instrument.corner,
-        "inverted_in_imod": scan.stored.is_inverted_in_imod,
-    }
-    reversed_ = [flag for flag in ("reverse", "reverse_feed") if getattr(given, flag)]
-    return {"reading": asdict(scan.reading), "images": images, "reversed": reversed_}

@@ -49,6 +49,12 @@ def _compare_flags(path: Path, document: dict[str, Any], scan: Scan, given: Over
             f"{path} was made {'with' if then['horizontal_axis'] else 'without'} --horizontal-axis, "
             f"so its corrections hold for {scan.name} only if that is read in the same way"
         )
+    center = (document.get("geometry") or {}).get("center")
+    if (center is None) != (given.center is None):
+        raise ValueError(
+            f"{path} was made {'without --center' if center is None else f'with --center {center}'}, "
+            "and its corrections count from there, so this run must start from there too"
+        )
     reversals = document.get("reversed")
     for flag in () if given.whole or reversals is None else ("reverse", "reverse_feed"):
         then[flag], now[flag] = flag in (reversals or ()), getattr(given, flag)

@@ -32,9 +32,10 @@ def positive(text: str) -> float:
     return float(text)
 
 
-def add_scan(parser: argparse.ArgumentParser) -> None:
+def add_scan(parser: argparse.ArgumentParser, several: bool = False) -> None:
     parser.add_argument(
         "scan",
+        nargs="+" if several else None,
         metavar="SCAN",
         help="a scanner's header (.xtekct, .log, .pca, .txrm, RTK's .xml) or its folder; a TIFF, .npy, .npz, .mat, "
         "MRC, HDF5, MetaImage, DICOM or raw file; or a folder or quoted pattern of TIFF, PNG, JPEG, DICOM or raw files",
@@ -63,10 +64,15 @@ def add_scan(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--exclude", metavar="VIEWS", help="views to leave out, from 0, as in 7,120:124")
 
 
-def add_calibration(parser: argparse.ArgumentParser, more: str = "") -> None:
+def add_calibration(parser: argparse.ArgumentParser, more: str = "", is_optional: bool = False) -> None:
+    text = f"calibration.json or its folder{more}"
     parser.add_argument(
-        "calibration", type=_document, metavar="CALIBRATION", help=f"calibration.json or its folder{more}"
+        "calibration", nargs="?" if is_optional else None, type=_document, metavar="CALIBRATION", help=text
     )
+
+
+def add_rings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rings", action="store_true", help="subtract what is fixed to the detector from each view")
 
 
 def add_earlier_calibration(parser: argparse.ArgumentParser) -> None:
@@ -111,16 +117,18 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
         help="the axis's angle in the images, as IMOD gives it; 0 is upright",
     )
     group.add_argument("--lean", type=finite, metavar="DEGREES", help="of the axis towards the source, in laminography")
+    group.add_argument("--center", type=finite, metavar="COLUMN", help="of the axis at the middle row, counted from 0")
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: a GPU if one works")
 
 
-def add_running(parser: argparse.ArgumentParser) -> None:
+def add_running(parser: argparse.ArgumentParser, has_device: bool = True) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
     parser.add_argument("--no-progress", dest="progress", action="store_false", help="show no progress bar")
-    add_device(parser)
+    if has_device:
+        add_device(parser)
 
 
 def reading(options: argparse.Namespace, saved: dict[str, Any] | None = None) -> Reading:

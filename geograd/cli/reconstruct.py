@@ -1,44 +1,48 @@
-"""Reconstruct a scan by FDK or least squares, with a saved calibration."""
+"""Reconstruct a scan by FDK or least squares, with a saved calibration or the geometry's flags."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from geograd.arrays import to_host
 from geograd.backends import Backend, on_device
 from geograd.cli import flags, launcher
 from geograd.cli.guard import claim
+from geograd.cli.setting import Setting
 from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
-from geograd.files.corrections.inspection import blank_views
-from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.selection import Selection
 from geograd.files.outputs.volumes import require_place, writer_for
+from geograd.files.stored import warn
 from geograd.geometry import Grid, Orbit
 from geograd.progress import Progress
 from geograd.projector.splines import BASES, degree_of
 from geograd.reconstruction.fdk import WINDOWS, Fdk
 from geograd.reconstruction.least_squares import LeastSquares
-from geograd.reconstruction.slabs import SlabWorker, slices_of
+from geograd.reconstruction.slabs import SlabWorker, part_of, slices_of
 from geograd.reconstruction.weights import warn_unless_circular
-from geograd.results.record import ScanRecord
-from geograd.results.storage import read_record
 
 # Each method's own flags, with their defaults.
 _METHODS = {
     "fdk": {"memory": 0.5, "filter": "ram-lak", "no_extend": False},
     "cgls": {"iterations": 30, "basis": "linear"},
 }
-Save = Callable[[Iterable[np.ndarray]], None]
+_PREVIEWED = 5  # slices, from which the range of 16-bit values is set
+_MARGIN = 0.5  # of their range, on either side. That costs one bit
+Save = Callable[[Iterable[np.ndarray], Callable[[], list[np.ndarray]]], None]  # takes all slices, and a few on demand
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_scan(parser)
-    flags.add_calibration(parser, "; the scan is read as it was then, unless flags say otherwise")
+    flags.add_calibration(parser, "; the scan is read as it was then, unless flags say otherwise", is_optional=True)
     parser.add_argument(
         "--out",
         type=Path,
@@ -51,6 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bin", type=int, default=1, metavar="N", help="make pixels and voxels N times as large")
     text = "cgls is least squares, for a helix, laminography or a tilt series; default: fdk"
     parser.add_argument("--method", choices=list(_METHODS), default="fdk", help=text)
+    flags.add_rings(parser)
+    parser.add_argument("--out-type", choices=["float32", "uint16"], default="float32", help="default: float32")
+    text = "the values that uint16's 0 and 65535 stand for; default: from a few slices, with a margin"
+    parser.add_argument("--range", type=flags.finite, nargs=2, metavar=("LOW", "HIGH"), help=text)
     flags.add_running(parser)
     group = parser.add_argument_group("--method fdk")
     text = "for each slab of slices; more is faster; default: 0.5"
@@ -63,27 +71,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--iterations", type=int, metavar="N", help="more give finer detail, and more noise; default: 30"
     )
     group.add_argument("--basis", choices=BASES, help="of the volume; default: linear")
+    flags.add_geometry(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     ranks = Ranks(launcher.communicator())
     _settle_method(options, ranks)
     write = ranks.run(lambda: None if ranks.rank else writer_for(options.out, options.overwrite))
-    record = ranks.run(lambda: read_record(options.calibration))
-    grid = ranks.run(lambda: _wanted(record, options))
-    selection = ranks.run(lambda: _select(record, grid, options, is_speaker=ranks.rank == 0))
+    with warnings.catch_warnings(action="ignore" if ranks.rank else None):
+        setting = ranks.run(lambda: Setting.of(options))
+    grid = ranks.run(lambda: _wanted(setting, options))
+    ranks.run(lambda: None if ranks.rank else _announce(setting, grid, options))
+    selection = ranks.run(lambda: setting.select(options, is_speaker=ranks.rank == 0))
 
-    def save(slices: Iterable[np.ndarray]) -> None:
+    def save(slices: Iterable[np.ndarray], preview: Callable[[], list[np.ndarray]]) -> None:
         assert write is not None
-        write(as_stored(slices, grid, record.metres))
+        volume = as_stored(slices, grid, setting.grid, setting.metres, options)
+        if options.out_type == "uint16":
+            low, high = options.range or _range_of(preview())
+            volume = replace(volume, limits=(low, high), slices=_counting_clipped(volume.slices, low, high))
+            print("Stored    as 16-bit numbers n, which stand for {:.7g} + {:.7g} n".format(*volume.scale))
+        write(volume)
 
     if options.method == "cgls":
         on_device(lambda backend: _by_least_squares(selection, grid, options, backend, save), options.device)
     else:
-        _by_fdk(selection, grid, record.grid.centre_in_space, options, ranks, save)
+        _by_fdk(selection, grid, setting.grid.centre_in_space, options, ranks, save)
     if ranks.rank == 0:
-        text = describe_volume(grid, record.metres)
+        text = describe_volume(grid, setting.metres)
         print(f"Wrote {options.out}: {text}" + f", from {ranks.size} ranks" * (ranks.size > 1))
+
+
+def _range_of(slices: list[np.ndarray]) -> tuple[float, float]:
+    low, high = float(np.min(slices)), float(np.max(slices))
+    margin = _MARGIN * (high - low) or 1.0
+    return low - margin, high + margin
+
+
+def _counting_clipped(slices: Iterable[np.ndarray], low: float, high: float) -> Iterator[np.ndarray]:
+    clipped, least, most = 0, low, high
+    for image in slices:
+        clipped += int(np.count_nonzero((image < low) | (image > high)))
+        least, most = min(least, float(image.min())), max(most, float(image.max()))
+        yield image
+    if clipped:
+        warn(f"{clipped} voxels lie outside the range, and are clipped; --range {least:.4f} {most:.4f} would hold all")
 
 
 def _settle_method(options: argparse.Namespace, ranks: Ranks) -> None:
@@ -96,13 +128,15 @@ def _settle_method(options: argparse.Namespace, ranks: Ranks) -> None:
                 raise ValueError(f"--{name.replace('_', '-')} is for --method {method}")
     if options.iterations < 1:
         raise ValueError(f"--iterations must be 1 or more, not {options.iterations}")
+    if options.range is not None and (options.out_type != "uint16" or options.range[0] >= options.range[1]):
+        raise ValueError("--range goes with --out-type uint16, and takes a low and a higher value")
     if options.method == "cgls" and ranks.size > 1:
         raise ValueError("--method cgls cannot be shared among ranks; start it without mpiexec")
 
 
-def _wanted(record: ScanRecord, options: argparse.Namespace) -> Grid:
-    whole = record.grid
-    grid = wanted_grid(whole, record.views, options.slices, options.region, options.bin)
+def _wanted(setting: Setting, options: argparse.Namespace) -> Grid:
+    whole = setting.grid
+    grid = wanted_grid(whole, setting.views, options.slices, options.region, options.bin)
     steps = np.round(np.divide(grid.spacing, whole.spacing))
     if options.method == "cgls" and (steps < np.minimum(options.bin, whole.shape[::-1])).any():
         # The binned rays would pass between such voxels.
@@ -110,24 +144,13 @@ def _wanted(record: ScanRecord, options: argparse.Namespace) -> Grid:
     return grid
 
 
-def _select(record: ScanRecord, grid: Grid, options: argparse.Namespace, is_speaker: bool) -> Selection:
-    """Opens the scan, and makes sure that the volume can be written."""
-    scan = Scan(options.scan, flags.reading(options, flags.saved_reading(options.calibration)))
-    views = record.views
-    if scan.shape != views.shape:
-        raise ValueError(
-            f"{scan.name} has {scan.shape} views, rows and columns, but {options.calibration} is for {views.shape}"
-        )
-    if is_speaker:
-        claim([options.out], options.overwrite, lambda: require_place(options.out, grid.shape))
-        flags.describe(scan)
-    # A calibration sees only the views that it needs, so the others are screened here.
-    is_kept = ~(scan.excluded | np.isin(np.arange(len(views)), record.left_out) | blank_views(scan.raw))
-    if not is_kept.any():
-        raise ValueError(f"{scan.name} has no view left to reconstruct from: all are blank, excluded or rejected")
-    if is_speaker and not is_kept.all():
-        print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded, are blank or were rejected")
-    return Selection(scan, views, is_kept, options.bin)
+def _announce(setting: Setting, grid: Grid, options: argparse.Namespace) -> None:
+    """After making sure that the volume can be written."""
+    itemsize = np.dtype(options.out_type).itemsize
+    claim([options.out], options.overwrite, lambda: require_place(options.out, grid.shape, itemsize))
+    flags.describe(setting.scan)
+    if setting.description:
+        print(f"Geometry  {setting.description}; not calibrated")
 
 
 def _by_fdk(
@@ -141,7 +164,20 @@ def _by_fdk(
         fdk = ranks.run(lambda: Fdk(selection, selection.views, near, options.filter, not options.no_extend, backend))
         # The ranks may all be on one machine, or one GPU.
         memory = min(options.memory * 2**30, min(ranks.allgather(backend.free_memory())) / (2 * ranks.size))
-        ranks.run_on_root(lambda pool: save(slices_of(grid, pool, memory, bar.part(0, 1))), SlabWorker(fdk))
+        ranks.run_on_root(
+            lambda pool: save(slices_of(grid, pool, memory, bar.part(0, 1)), partial(_some_slices, fdk, grid)),
+            SlabWorker(fdk),
+        )
+
+
+def _some_slices(fdk: Fdk, grid: Grid) -> list[np.ndarray]:
+    """Evenly spread, and clear of the ends, where a cone beam's values are wrong."""
+    if grid.ndim == 2:
+        return [to_host(fdk.volume(grid))]
+    levels = np.unique(((np.arange(_PREVIEWED) + 0.5) * grid.shape[0] / _PREVIEWED).astype(int)).tolist()
+    return [
+        to_host(fdk.volume(part_of(grid, [range(level, level + 1), *map(range, grid.shape[1:])]))) for level in levels
+    ]
 
 
 def _by_least_squares(
@@ -156,4 +192,4 @@ def _by_least_squares(
     with Progress("Reconstructing", options.progress) as bar:
         values, misfit = problem.solve(options.iterations, bar.part(0, 1))
     print(f"Misfit    {misfit:.2%} of the projections")
-    save(values.reshape(-1, *grid.shape[-2:]))
+    save(values.reshape(-1, *grid.shape[-2:]), lambda: [values])

@@ -16,6 +16,7 @@ from geograd.files.stored import warn, warn_unapplied
 from geograd.files.text.angles import beam_of, read_angles, read_matrices, read_vectors, to_radians
 from geograd.files.vendors.rtk import read_rtk
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.axis import with_axis_at
 from geograd.geometry.matrices import are_matrices, are_vectors, views_of
 from geograd.geometry.misalignments import misalign
 from geograd.geometry.orbit import dot, unit
@@ -23,6 +24,7 @@ from geograd.geometry.orbit import dot, unit
 # The mirror of the world that puts each right.
 FLIPS = {"none": (1, 1, 1), "rows": (1, 1, -1), "columns": (-1, 1, 1), "both": (-1, 1, -1)}
 _GRAZING = 0.02  # the cosine between a ray and the detector's normal
+_OFFSET_DETECTOR = 0.15  # of the width: an axis so far from the middle is there to widen the field
 _FURTHEST = 50  # detector widths
 CHOICES = {"flip": tuple(FLIPS), "beam": ("cone", "parallel"), "angle_unit": ("deg", "rad"), "unit": tuple(METRES)}
 
@@ -47,6 +49,7 @@ class Overrides:
     flip: str | None = None
     tilt_axis: float | None = None
     lean: float | None = None
+    center: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -58,7 +61,7 @@ class Overrides:
             for number in np.ravel(np.array(getattr(self, name), object)):
                 if number is not None:
                     positive_number(name, number)
-        for name in ("tilt_axis", "lean"):
+        for name in ("tilt_axis", "lean", "center"):
             finite_host(name, getattr(self, name) or 0)
         if self.endpoint and self.arc is None:
             raise ValueError("--endpoint goes with --arc")
@@ -98,9 +101,26 @@ def nominal_geometry(scan: Scan, given: Overrides) -> Nominal:
             f"--reverse-feed is for a file that gives the sample's height in each view, unlike {scan.name}"
         )
     views = _plausible(views.cropped(scan.raw.window[1], scan.raw.window[2]), scan.name)
-    return Nominal(
-        views, _filling(views, ndim), description, _orientation(instrument.flip, is_whole), instrument.metres
-    )
+    grid = _filling(views, ndim)
+    if given.angle_unit and (is_whole or given.arc):
+        warn("--angle-unit has no effect, since no angles are read from a file")
+    if given.center is not None:
+        orbit = Orbit.of(views)
+        require_on_detector(given.center, views, orbit.across_rows)
+        views = with_axis_at(views, given.center, orbit.across_rows)
+        description += f"; axis at column {given.center:g}"
+        # Near the middle it is only a correction, and the volume stays the one that a calibration would give.
+        if abs(orbit.axis_pixel(views)) > _OFFSET_DETECTOR * views.shape[2 - orbit.across_rows]:
+            grid = _filling(views, ndim)
+    return Nominal(views, grid, description, _orientation(instrument.flip, is_whole), instrument.metres)
+
+
+def require_on_detector(center: float, views: Views, across_rows: bool) -> None:
+    count = views.rows if across_rows else views.cols
+    if not 0 <= center <= count - 1:
+        raise ValueError(
+            f"--center is the axis's column, counted from 0, so it must lie within 0 to {count - 1}, not {center:g}"
+        )
 
 
 def _off_the_circle(views: Views, instrument: Instrument, scan: Scan) -> Views:

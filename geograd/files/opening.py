@@ -78,6 +78,23 @@ def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | Non
     return _open_series([each for each in found if each.resolve() not in skipped], name, reading)
 
 
+def unused_fields(name: str, reading: Reading) -> list[str]:
+    """Those that were given, but that the formats of the scan, the flat and the dark have no use for."""
+    paths = [each for given in (name, reading.flat, reading.dark) if given for each in _first_files(given, reading)]
+    kinds = [_format_of(path) or raw_binary.FORMAT for path in paths]
+    unused = {field for kind in _FORMATS for field in kind.takes} - {field for kind in kinds for field in kind.takes}
+    return sorted(field for field in unused if getattr(reading, field) is not None)
+
+
+def _first_files(name: str, reading: Reading) -> list[Path]:
+    """One file of the images that a name stands for. A header leaves them to the files beside it."""
+    path = Path(name)
+    if path.is_file() and _scan_of(path) is None:
+        return [path]
+    found = _visible(path.parent.iterdir() if path.is_file() else path.iterdir() if path.is_dir() else _matches(name))
+    return list(_image_files(found, reading))[:1]
+
+
 def header_or_itself(name: str, reading: Reading) -> str:
     """The scanner's header in a folder, or its only stack, if it has one. Anything else is left as it is."""
     if not Path(name).is_dir():

@@ -108,6 +108,7 @@ class Format:
     recognizes: Callable[[Path], bool] | None = None  # a file by its contents, where it may have any suffix
     # Where the file is a scanner's header: the scan that it belongs to, or None for another file of that suffix.
     scan_of: Callable[[Path], str | None] | None = None
+    takes: tuple[str, ...] = ()  # of the reading's fields that only some formats have a use for
 
 
 def require_size(name: Path | str, views: int, *sides: int) -> None:

@@ -99,9 +99,10 @@ def normalize(images: Images, angles: np.ndarray | None = None) -> Radiographs:
     return Radiographs(replace(images, weights=weights), has_air, sign * span, levels, bad, truncated)
 
 
-def find_bad_views(images: Images) -> np.ndarray:
+def find_bad_views(images: Images, angles: np.ndarray) -> np.ndarray:
     """A mask of the views that are blank, dark or partly covered."""
-    return bad_among(*_thumbnails(images))
+    order = np.argsort(angles, kind="stable")
+    return bad_among(*(each[order] for each in _thumbnails(images)))[np.argsort(order)]
 
 
 def pixel_noise(views: np.ndarray) -> float:

@@ -112,7 +112,9 @@ class Findings(Portable):
         return _printable("\n".join([self._headline(), *table, *remarks(self), *notes]))
 
     def _headline(self) -> str:
-        return "Reliable." if self.reliable else "NOT RELIABLE."
+        if not self.reliable:
+            return "NOT RELIABLE."
+        return "Not checked." if self.method == CARRIED_OVER else "Reliable."
 
     def _rows(self) -> list[tuple[str, str]]:
         """A label and a text for each line of the summary's table."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.axis import Axis
 from geograd.geometry.misalignments import KINDS, Quantity
 from geograd.geometry.orbit import unit
 from geograd.numerics.linear_algebra import rms
@@ -28,6 +30,11 @@ class ScanRecord(Findings):
     name: str = field(default="", kw_only=True)  # of the scan, if it came from a file
     metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 
+    @cached_property
+    def axis(self) -> Axis:
+        views = self.views[np.delete(np.arange(len(self.views)), list(self.left_out))]
+        return Axis.of(views if len(views) else self.views, Orbit.of(self.nominal).across_rows)
+
     def volume(self) -> np.ndarray:
         if self.imaging is None:
             raise ValueError(
@@ -46,9 +53,8 @@ class ScanRecord(Findings):
         """The table of the summary and the report."""
         rows = [part.row() for name in self.values for part in self.components(name)]
         if any(kind.places_axis for name, kind in KINDS.items() if name in self.values):
-            orbit = Orbit.of(self.views)
-            line, count = ("row", self.views.rows) if orbit.across_rows else ("column", self.views.cols)
-            rows.append((f"axis at {line}", f"{orbit.axis_pixel(self.views) + (count - 1) / 2:.2f}  (from 0)"))
+            line = "row" if Orbit.of(self.nominal).across_rows else "column"
+            rows.append((f"axis at {line}", f"{self.axis.column:.2f}  (from 0)"))
         return rows
 
     def _rows(self) -> list[tuple[str, str]]:

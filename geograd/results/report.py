@@ -27,18 +27,22 @@ _LINE = 0.2  # inches per line of text
 _UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0}
 
 
-def draw_report(record: ScanRecord) -> Figure:
+def per_view_names(record: ScanRecord) -> list[str]:
+    return [name for name in record.values if name in KINDS and KINDS[name].per_view]
+
+
+def draw_report(record: ScanRecord, with_text: bool = True) -> Figure:
     from matplotlib.figure import Figure  # slow to load, and most runs draw nothing
 
-    text = _lines(record)
-    curves = [name for name in record.values if name in KINDS and KINDS[name].per_view]
+    text = _lines(record) if with_text else []
+    curves = per_view_names(record)
     slices = None if record.imaging is None else Slices.of(record, record.imaging)
     misfits = half_turns = None
     if record.imaging is not None and slices is not None:
         misfits = ViewMisfits.of(record, record.imaging)
         half_turns = HalfTurns.of(record, record.imaging, slices.close_up.grid.centre_in_space)
     bands = {
-        "text": 0.25 + _LINE * sum(lines for _, lines, _ in text),
+        "text": 0.25 * with_text + _LINE * sum(lines for _, lines, _ in text),
         "slices": 3.25 * (slices is not None),
         "close-ups": 2.6 * (slices is not None),
         "checks": 2.3 * bool(misfits or half_turns),
@@ -80,7 +84,9 @@ def _lines(record: ScanRecord) -> list[tuple[str, float, dict[str, Any]]]:
 
 def _draw_slices(band: Any, slices: Slices, metres: float | None) -> None:
     near = slices.close_up
-    wide = {"": slices.across} | ({", vertical": slices.along} if slices.along else {})
+    wide = {"" if slices.number is None else f", slice {slices.number}": slices.across} | (
+        {", vertical": slices.along} if slices.along else {}
+    )
     for panels, (label, pair) in zip(band.subplots(1, 2 * len(wide)).reshape(-1, 2), wide.items(), strict=True):
         _draw_images(panels, {f"Before{label}": pair.before, f"After{label}": pair.after}, pair)
         _draw_scale_bar(panels[1], pair.extent[1] - pair.extent[0], metres)
@@ -115,7 +121,7 @@ def _draw_images(panels: Any, images: dict[str, np.ndarray], pair: Comparison) -
         axes.imshow(
             image, cmap="gray", vmin=low, vmax=high, origin="lower", extent=pair.extent, interpolation=smoothing
         )
-        axes.set(xlim=pair.extent[:2], ylim=pair.extent[2:])
+        axes.set(xlim=pair.extent[:2], ylim=pair.extent[2:][:: -1 if pair.runs_down else 1])
         axes.set_title(title, fontsize=11)
         axes.set_axis_off()
 
@@ -143,7 +149,7 @@ def _draw_curves(axes: Any, record: ScanRecord, name: str) -> None:
         scale, unit = 1 / parts[0].pixel, "pixels"
     else:
         scale, unit = 1, "length"
-    for part in parts:
+    for part in (each for each in parts if np.isfinite(each.errors).any()):
         values = scale * part.values
         band = np.minimum(2 * scale * part.errors, np.abs(values).max())
         (line,) = axes.plot(values, linewidth=1, label=part.label)

@@ -24,6 +24,11 @@ class Comparison:
     after: np.ndarray
 
     @property
+    def runs_down(self) -> bool:
+        """A viewer shows a file's first row at the top, and in a 3D volume y rises with the row."""
+        return self.grid.ndim == 3 and self.axes[1] == 1
+
+    @property
     def extent(self) -> tuple[float, float, float, float]:
         """The left, right, bottom and top."""
         low, high = (np.take(self.grid.centre + side * self.grid.extent / 2, self.axes) for side in (-1, 1))
@@ -37,6 +42,7 @@ class Slices:
     close_up: Comparison
     stepped: list[np.ndarray]  # the close-up at each of `AXIS_STEPS`
     is_binned: bool  # whether the close-up had to do without the full resolution
+    number: int | None  # of the slice `across`, in a 3D volume
 
     @classmethod
     def of(cls, record: ScanRecord, imaging: Imaging) -> Slices:
@@ -60,7 +66,8 @@ class Slices:
             before, series = imaging.fdk(record.nominal, grid), imaging.fdk(record.views, grid, AXIS_STEPS)
         start, *stepped = (_plane(volume, sharpest.axes) for volume in before + series)
         close_up = Comparison(grid, sharpest.axes, start, stepped[AXIS_STEPS.index(0)])
-        return cls(across, along, close_up, stepped, is_binned)
+        number = None if whole.ndim == 2 else round((across.grid.centre[2] - whole.origin[2]) / whole.spacing[2])
+        return cls(across, along, close_up, stepped, is_binned, number)
 
 
 def telling_slice(record: ScanRecord, imaging: Imaging, pixel: float) -> Grid:

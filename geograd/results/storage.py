@@ -6,6 +6,7 @@ import json
 import os
 import re
 from dataclasses import asdict
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,9 @@ def record_text(record: ScanRecord, **more: Any) -> str:
     document = {
         "format": _FORMAT,
         "version": _VERSION,
+        "geograd": metadata.version("geograd"),
         "parameters": _parameter_entries(record, record.units),
+        "axis": asdict(record.axis),
         "reliable": record.reliable,
         "warnings": list(record.warnings),
         "warning_codes": [warning.code for warning in record.warnings],

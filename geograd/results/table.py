@@ -28,6 +28,8 @@ class Component:
         symbol = {"rad": "°", "length": "", "": ""}.get(self.unit, f" {self.unit}")
         size = float(self.values[0]) if self.values.size == 1 else rms(self.values)
         error = float(np.median(self.errors))
+        if size == 0 and error == np.inf:
+            return f"{self.name} {self.label}".strip(), "held at zero"
         text = _with_error(scale * size, scale * error) + symbol
         if self.pixel is not None and abs(self.pixel - 1) < 1e-6:
             text += " pixels"

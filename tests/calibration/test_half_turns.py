@@ -54,7 +54,7 @@ def test_the_mirrored_ends_show_the_arc_by_the_detail_and_not_by_a_round_outline
     scan = small_scan((120, 24, 96), False, turns, body=(0.35, 0.35, 0.35), inclusions=80, cor=3)
     scan.nominal = circular_scan((120, 24, 96), False, np.pi)[0]
     fit = first_fit(MirroredEnds(), scan)
-    assert (fit is not None and fit.assumption_holds and fit.diagnostics.shows_angles) == is_right
+    assert (fit is not None and fit.assumption_holds) == is_right
 
 
 @pytest.mark.parametrize("options", [{"cone": False, "turns": 0.4}, {"cone": False}, {"cone": True, "turns": 0.5}])

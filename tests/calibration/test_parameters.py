@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from small_scans import jitter, small_scan
 
+from geograd import CalibrationWarning
 from geograd.calibration.parameters.motion import Motion, least_motion
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.unchanged import undo_unsupported
@@ -84,3 +86,30 @@ def test_a_component_is_kept_if_its_own_errors_are_small_whatever_those_of_the_o
     )
     outcome = undo_unsupported(unknowns, parameters, np.linalg.norm(deviations, axis=0), deviations, ())
     assert outcome.unchanged == ("object_shift x",)
+
+
+def test_one_component_can_be_freed_alone():
+    scan = small_scan((30, 16, 24), False, 0.5, detector_shift=jitter(0, 1))
+    result = scan.calibrate(free="detector_shift.v", effort=0.05)
+    assert scan.error(result.proj_geom) < 0.1
+    assert not result.values["detector_shift"][:, 0].any()
+    assert np.isinf(result.errors["detector_shift"][:, 0]).all()
+    assert result.reliable
+    assert "held at zero" in str(result)
+
+
+@pytest.mark.slow
+def test_a_fault_in_the_component_that_is_held_is_named():
+    scan = small_scan((40, 16, 32), False, 0.5, detector_shift=jitter(1, 1))
+    with pytest.warns(CalibrationWarning, match='Add "detector_shift"'):
+        assert not scan.calibrate(free="detector_shift.v", effort=0.25).reliable
+
+
+@pytest.mark.parametrize(
+    ("free", "words"),
+    [("detector_shift.x", "components are u, v"), ("cor.u", "no components"), ("detector_shift.v", "cannot show"),
+     ({"cor": (-1, 1)}, "takes no bounds")],
+)  # fmt: skip
+def test_a_component_that_does_not_exist_or_a_bound_is_refused(free, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        small_scan().calibrate(free=free)

@@ -25,3 +25,12 @@ def test_the_close_up_takes_faint_grains_over_strong_rings_and_walls():
     image = np.where(is_sample, 0.7 * np.kron(rng.integers(0, 2, (64, 64)), np.ones((4, 4))), image)
     grid = _close_up_grid(Comparison(Grid((256, 256)), (0, 1), image, image), pixel=1)
     assert grid.centre == pytest.approx((50, -30), abs=12)
+
+
+def test_a_notebook_shows_the_summary_and_slices_that_lie_as_in_the_file():
+    result = small_scan((40, 12, 28), cor=1.0).calibrate(effort=0.05)
+    level = next(axes for axes in result.figure().axes if axes.get_title().startswith("After, slice"))
+    assert level.yaxis_inverted()  # the first row, which has the least y, is at the top
+    page = result._repr_html_()
+    assert page.startswith("<pre>Reliable.")
+    assert "data:image/png;base64,iVBOR" in page

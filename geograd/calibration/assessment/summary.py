@@ -113,6 +113,7 @@ def _named(
         error = all_errors.get(name, np.zeros(shape))
         if unknowns.planar:
             error[:, np.setdiff1d(range(shape[1]), kind.in_plane)] = math.inf
+        error[:, [component for other, component in request.held if other == name]] = math.inf
         columns = kind.components_in(request.grid.ndim)
         index = slice(None) if kind.per_view else 0, columns if len(columns) > 1 else columns[0]
         values[name], standard[name] = (

@@ -64,9 +64,11 @@ def suspects_of(request: Request, planar: bool, names: Collection[str]) -> list[
         is_smooth = pattern not in (Pattern.ANY, Pattern.JITTER)
         is_free = any(
             (free == name or name in KINDS[free].covers) and (is_smooth or free not in request.smooth)
-            for free in request.names
+            for free in filter(request.frees_all_of, request.names)
         )
         is_possible = (request.views.cone or not kind.needs_source) and (kind.in_plane or not planar)
+        # A component that is held is tested at any values, since the free ones may not be made smoother.
+        is_possible = is_possible and not (pattern is Pattern.DRIFT and name in request.names)
         if pattern in kind.faults and is_possible and not is_free:
             suspects.append(Suspect(name, pattern, *freeing(name, pattern is Pattern.DRIFT)))
     return suspects

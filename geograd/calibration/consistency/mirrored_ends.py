@@ -53,9 +53,8 @@ class MirroredEnds(Estimator):
         found = fits[-1]
         causes = {"grid": found.step, "stray": seam.stray(found.step)}
         # So few views are noisy on the finest grid, even where they match.
-        holds = any(fit.is_close for fit in fits)
-        diagnostics = Diagnostics(shows_angles=seam.is_continuous(_search_binning(seam)))
-        return Fit(self, subset, found.parameters, found.noise, causes, holds, diagnostics)
+        holds = any(fit.is_close for fit in fits) and seam.is_continuous(_search_binning(seam))
+        return Fit(self, subset, found.parameters, found.noise, causes, holds, Diagnostics(shows_angles=holds))
 
 
 def _search_binning(seam: Seam) -> int:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, minimum_filter
+from scipy.ndimage import gaussian_filter1d, minimum_filter, shift
 
 from geograd.backends import CpuBackend
 from geograd.calibration.consistency.pairs import has_level_rays, is_rigid
@@ -13,14 +13,16 @@ from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.subset import Subset
 from geograd.numerics.correlation import correlation_peaks
 from geograd.numerics.linear_algebra import rms
-from geograd.preprocessing.detail import band_of_detail
+from geograd.preprocessing.detail import fine_part
 from geograd.preprocessing.reading import Images
 
 _WIDEST_SEAM = np.radians(6)  # by which the views may fall short of a half turn
 _VIEWS = 7  # on either side. Two give the view at the seam, and the rest show how well that works
 _LARGEST = 512  # pixels along the axis, with which the images are correlated
 _STRAY_REACH = 4  # pixels of those images
-_AS_ALIKE = 0.85  # of the correlation between views that need no mirror
+_BAND = (1.0, 3.0)  # likewise
+_AS_WELL = 4  # times the misfit between views that need no mirror
+_INTERPOLATION = 0.01  # of the squared detail, which a shift by part of a pixel may lose
 _AT_SEAM = [(0, 0, 1, 0.0), (1, 0, 1, 0.0)]
 
 
@@ -44,7 +46,10 @@ class Seam:
         numbers = np.array([_spaced(side, 0.7 * gap) for side in offsets])
         if numbers.min() < 0 or np.isin(numbers, subset.chosen[subset.radiographs.bad_views]).any():
             return None
-        return cls(unknowns, subset.read(numbers.ravel()), np.take_along_axis(offsets, numbers, 1))
+        images = subset.read(numbers.ravel())
+        # What is fixed to the detector would make neighbours more alike than mirror images.
+        pattern = fine_part(subset.radiographs.images.values.sum(axis=0) / np.float32(len(subset.usable)))
+        return cls(unknowns, replace(images, values=images.values - pattern), np.take_along_axis(offsets, numbers, 1))
 
     @property
     def opposites(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -56,38 +61,36 @@ class Seam:
         """Pixels from the detector's middle, about which the two sides correlate best as mirror images."""
         images = self._binned(binning)
         places = images.rows if self.unknowns.orbit.across_rows else images.cols
-        return float(places.mean() + binning * self._across_seam(images)[0] / 2)
+        return float(places.mean() + binning * _shifts(*self._sides(images), len(places) - 1)[0] / 2)
 
     def is_continuous(self, binning: int) -> bool:
-        """Whether all detail goes on across the seam as it does elsewhere. A round outline would at any angle."""
+        """Whether the sides match about as well as views that need no mirror. An outline alone can at any angle."""
         images = self._binned(binning)
-        inner, outer = (band_of_detail(*each, None) for each in self._controls(images))
-        return self._across_seam(images)[1] > _AS_ALIKE * float(self._correlate(inner, outer, _STRAY_REACH)[1].mean())
+        last, first = self._sides(images)
+        elsewhere = _misfit(*self._controls(images), _STRAY_REACH)
+        return _misfit(last, first, first.shape[2] - 1) < _AS_WELL * elsewhere + _INTERPOLATION * np.mean(first**2)
 
     def stray(self, binning: int) -> float:
         """The RMS error of the axis, in pixels, that the same method makes between views that need no mirror.
 
         That shows noise, a shaking stage, and parts of the object that move too far from one view to the next.
         """
-        inner, outer = (self._slopes(*each) for each in self._controls(self._binned(binning)))
-        return binning * rms(self._correlate(inner, outer, _STRAY_REACH)[0]) / 2
+        return binning * rms(_shifts(*self._controls(self._binned(binning)), _STRAY_REACH)) / 2
 
-    def _across_seam(self, images: Images) -> tuple[float, float]:
-        """The shift of one side's detail from the other's mirror image, and their correlation."""
-        first, last = band_of_detail(*self._extrapolated(images, _AT_SEAM), None)
-        shifts, likeness = self._correlate(np.flip(last, 1 - self.unknowns.orbit.across_rows)[None], first[None], None)
-        return float(shifts[0]), float(likeness[0])
+    def _sides(self, images: Images) -> tuple[np.ndarray, np.ndarray]:
+        """The detail at the seam, as the mirror image of the last views shows it, and as the first do."""
+        first, last = self._detail(*self._extrapolated(images, _AT_SEAM))[:, None]
+        return last[..., ::-1], first
 
-    def _controls(self, images: Images) -> list[tuple[np.ndarray, np.ndarray | None]]:
-        """Angles between the views on either side, as the two before them show them, and as the two after do."""
+    def _controls(self, images: Images) -> tuple[np.ndarray, np.ndarray]:
+        """The detail between the views on either side, as the two before show it, and as the two after do."""
         trials = [(side, view) for side in (0, 1) for view in range(1, _VIEWS - 2)]
-        return [
-            self._extrapolated(
-                images,
-                [(side, view + near, view + far, self.offsets[side, view : view + 2].mean()) for side, view in trials],
-            )
-            for near, far in ((0, -1), (1, 2))
-        ]
+
+        def from_views(near: int, far: int) -> np.ndarray:
+            wanted = [(side, view + near, view + far, self.offsets[side, view : view + 2].mean()) for side, view in trials]
+            return self._detail(*self._extrapolated(images, wanted))
+
+        return from_views(0, -1), from_views(1, 2)
 
     def _binned(self, binning: int) -> Images:
         across = max(binning // self.images.binning_across(self.unknowns.orbit), 1)
@@ -96,10 +99,12 @@ class Seam:
         steps = (across, along) if self.unknowns.orbit.across_rows else (along, across)
         return self.images.binned(steps, CpuBackend())
 
-    def _slopes(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """The slopes across the axis, at their own strength, as the fit sees them."""
-        slopes = gaussian_filter1d(values, 1.0, 2 - self.unknowns.orbit.across_rows, order=1, mode="nearest")
-        return slopes if weights is None else slopes * minimum_filter(weights, (1, 7, 7))
+    def _detail(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """The fine part across the axis, which becomes the last of the array's axes."""
+        across = 2 - self.unknowns.orbit.across_rows
+        fine, broad = (gaussian_filter1d(values, width, across, mode="nearest") for width in _BAND)
+        mask = 1 if weights is None else minimum_filter(weights, (1, 9, 9))
+        return ((fine - broad) * mask).swapaxes(across, 2)
 
     def _extrapolated(
         self, images: Images, wanted: list[tuple[int, int, int, float]]
@@ -111,14 +116,17 @@ class Seam:
         values = images.values[near] + shares.astype("f4")[:, None, None] * (images.values[far] - images.values[near])
         return values, None if images.weights is None else np.minimum(images.weights[near], images.weights[far])
 
-    def _correlate(self, first: np.ndarray, second: np.ndarray, reach: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """The shift across the axis of each of the `second` images from the `first`, and their correlation."""
-        if self.unknowns.orbit.across_rows:
-            first, second = first.swapaxes(1, 2), second.swapaxes(1, 2)
-        rows, cols = first.shape[1:]
-        reach = reach or cols - 1
-        shifts, likeness = correlation_peaks(first, second, (rows, cols + reach), (0, reach))
-        return shifts[:, 0], likeness
+
+def _shifts(first: np.ndarray, second: np.ndarray, reach: int) -> np.ndarray:
+    """Along the rows, of each of the `second` images from the `first`."""
+    rows, cols = first.shape[1:]
+    return correlation_peaks(first, second, (rows, cols + reach), (0, reach))[0][:, 0]
+
+
+def _misfit(first: np.ndarray, second: np.ndarray, reach: int) -> float:
+    """Their mean squared difference after the best shift, where both have pixels."""
+    pairs = zip(first, second, _shifts(first, second, reach), strict=True)
+    return float(np.nanmean([(shift(one, (0, by), cval=np.nan) - other) ** 2 for one, other, by in pairs]))
 
 
 def _spaced(offsets: np.ndarray, spacing: float) -> np.ndarray:

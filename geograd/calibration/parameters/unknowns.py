@@ -7,7 +7,7 @@ free lets the prior choose the geometry that moves least, without the volume hav
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -68,6 +68,7 @@ class Unknowns:
         smooth: Mapping[str, float],
         planar: bool,
         free_pose: bool,
+        held: Collection[tuple[str, int]] = (),
     ) -> None:
         self.nominal = views
         self.orbit = orbit
@@ -84,6 +85,8 @@ class Unknowns:
         for name in names:
             kind = KINDS[name]
             for component in kind.components_in(2 if planar else 3):
+                if (name, component) in held:
+                    continue
                 spread = _spread(len(views), kind.per_view, smooth.get(name))
                 span = self._take(spread.shape[1])
                 self.groups.append(Group(name, component, self._scale(kind.quantity), span, spread))

@@ -28,13 +28,13 @@ def radiographs_of(sample: np.ndarray) -> Radiographs:
     )
 
 
-def blank_views(raw: Arranged) -> np.ndarray:
-    """A mask of the views that are blank or have lost the beam, from a few rows of each."""
+def blank_views(raw: Arranged, angles: np.ndarray) -> np.ndarray:
+    """A mask of the views that are blank, dark or partly covered, from a few rows of each."""
     count, rows, cols = raw.shape
     few = slice(rows // _SCREENED_ROWS // 2, None, max(rows // _SCREENED_ROWS, 1))
     strips = np.concatenate([raw.read(slice(view, view + 1), few) for view in range(count)])
     strips = np.nan_to_num(strips, copy=False, posinf=0, neginf=0)
-    return find_bad_views(Images(strips, None, centred(rows)[few], centred(cols), 0))
+    return find_bad_views(Images(strips, None, centred(rows)[few], centred(cols), 0), angles)
 
 
 def lit_window(brightest: np.ndarray) -> tuple[slice, slice] | None:

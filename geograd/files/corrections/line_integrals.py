@@ -9,7 +9,7 @@ import numpy as np
 from geograd.files.corrections.arrangement import Arranged, axis_order
 from geograd.files.corrections.inspection import lit_window, radiographs_of, strange_ends
 from geograd.files.corrections.references import Reference, read_reference
-from geograd.files.opening import header_or_itself, open_stored
+from geograd.files.opening import header_or_itself, open_stored, unused_fields
 from geograd.files.options import Reading, listed
 from geograd.files.stored import warn
 from geograd.preprocessing.faults import fill_gaps
@@ -42,6 +42,9 @@ class Scan:
             raise ValueError(
                 f"{name} holds {source.dtype} of shape {source.shape}, not a 2D or 3D array of real numbers"
             )
+        for field in unused_fields(name, reading):
+            hint = "; it describes raw input, and --out-type a volume" * (field == "dtype")
+            warn(f"--{field.replace('_', '-')} has no effect on {name} ({stored.description}){hint}")
         axes = axis_order(reading, stored)
         if stored.are_axes_guessed and not reading.axes:
             order = ",".join(stored.axes or ())

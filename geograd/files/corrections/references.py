@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,29 +39,18 @@ def read_reference(
     kind: str, reading: Reading, stored: Stored, scan: Arranged, axes: tuple[str, ...]
 ) -> Reference | None:
     """`kind` is "flat" or "dark". They are where `reading` says, or else the scan's own, which has these `axes`."""
-    orders = [axes]
     path = getattr(reading, kind)
-    frames = getattr(stored, f"{kind}s")
+    frames, other = getattr(stored, f"{kind}s"), None
     if path is not None:
-        other = open_stored(
-            path, replace(reading, dataset=None, shape=reading.shape and ",".join(reading.shape.split(",")[-2:]))
-        )
+        other = open_beside(path, reading)
         frames = getattr(other, f"{kind}s")
         if frames is None and (other.images is None or (other.angles is not None and np.ptp(other.angles) > 0)):
             raise ValueError(f"{path} holds no {kind}s" + ", only a scan's projections" * (other.images is not None))
         frames = other.images if frames is None else frames
-        own = as_read(tuple(axis for axis in other.axes or AXES if axis in axes), reading)
-        is_like_the_scan = reading.axes or Path(path).suffix.lower() == Path(scan.name).suffix.lower()
-        orders = [axes, own] if is_like_the_scan else [own, axes]
     if frames is None or 0 in frames.shape:
         return None
     origin = path or f"the {kind} field in {scan.name}"
-    order = next((order for order in orders if _sides(frames.shape, order) == scan.uncropped[1:]), None)
-    if order is None:
-        raise ValueError(
-            f"{origin} has shape {frames.shape}, but needs images of {scan.uncropped[1:]}, ordered as --axes says"
-        )
-    arranged = Arranged(origin, frames, order, reading.crop)
+    arranged = arranged_like(scan, axes, reading, frames, origin, other)
     count = arranged.shape[0]
     places = stored.flat_places if kind == "flat" and path is None else None
     places = np.zeros(count) if places is None or len(places) != count else places - scan.window[0].start
@@ -78,6 +68,30 @@ def read_reference(
     if not np.isfinite(images).all():
         raise ValueError(f"{origin} contains NaN or infinity")
     return Reference(images, np.array([places[group].mean() for group in groups]))
+
+
+def open_beside(path: str, reading: Reading) -> Stored:
+    """A further file of images like the scan's."""
+    return open_stored(
+        path, replace(reading, dataset=None, shape=reading.shape and ",".join(reading.shape.split(",")[-2:]))
+    )
+
+
+def arranged_like(
+    scan: Arranged, axes: tuple[str, ...], reading: Reading, frames: Any, origin: str, other: Stored | None
+) -> Arranged:
+    """`frames` are the scan's own, or else those of the `other` file, whose format may order its axes otherwise."""
+    orders = [axes]
+    if other is not None:
+        own = as_read(tuple(axis for axis in other.axes or AXES if axis in axes), reading)
+        is_like_the_scan = reading.axes or Path(origin).suffix.lower() == Path(scan.name).suffix.lower()
+        orders = [axes, own] if is_like_the_scan else [own, axes]
+    order = next((order for order in orders if _sides(frames.shape, order) == scan.uncropped[1:]), None)
+    if order is None:
+        raise ValueError(
+            f"{origin} has shape {frames.shape}, but needs images of {scan.uncropped[1:]}, ordered as --axes says"
+        )
+    return Arranged(origin, frames, order, reading.crop)
 
 
 def _sides(shape: tuple[int, ...], axes: tuple[str, ...]) -> tuple[int, ...] | None:

@@ -13,7 +13,11 @@ class Selection:
 
     dtype = Scan.dtype
 
-    def __init__(self, scan: Scan, views: Views, is_kept: np.ndarray, binning: int = 1) -> None:
+    def __init__(
+        self, scan: Scan, views: Views, is_kept: np.ndarray, binning: int = 1, pattern: np.ndarray | None = None
+    ) -> None:
+        """`pattern` is an image to subtract from each view."""
+        self._pattern = pattern
         self._scan = scan
         self._numbers = np.flatnonzero(is_kept)
         self._binning = binning if views.rows > 1 else 1, binning
@@ -29,6 +33,8 @@ class Selection:
         for image, view in zip(block, numbers if lines else (), strict=False):
             band = slice(lines[0] * down, (lines[-1] + 1) * down)
             fine = self._scan[view : view + 1, band, : self.shape[2] * across][0]
+            if self._pattern is not None:
+                fine -= self._pattern[band, : fine.shape[1]]
             if across > 1:
                 fine = fine.reshape(-1, down, self.shape[2], across).mean(axis=(1, 3))
             image[:] = fine[:: lines.step]

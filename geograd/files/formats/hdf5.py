@@ -79,4 +79,4 @@ def _data_exchange(group: Any, data: Any) -> Stored:
     )
 
 
-FORMAT = Format((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _open)
+FORMAT = Format((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _open, takes=("dataset",))

@@ -90,4 +90,4 @@ def _with_axes(stored: Stored) -> Stored:
     return replace(stored, axes=axes, are_axes_guessed=count not in (shape[0], shape[-1]) and shape[-1] <= MOST_VIEWS)
 
 
-FORMAT = Format((".mat",), _open)
+FORMAT = Format((".mat",), _open, takes=("dataset",))

@@ -52,4 +52,4 @@ def _member(archive: zipfile.ZipFile, name: str) -> Any:
     return Frames(shape, dtype, read)
 
 
-FORMAT = Format((".npy", ".npz"), _open)
+FORMAT = Format((".npy", ".npz"), _open, takes=("dataset",))

@@ -63,4 +63,4 @@ def _declared(path: Path, reading: Reading) -> tuple[list[int], np.dtype[Any]]:
     return list(map(int, reading.shape.split(","))), dtype
 
 
-FORMAT = Format((".raw", ".bin"), _open, open_series=_open_series)
+FORMAT = Format((".raw", ".bin"), _open, open_series=_open_series, takes=("shape", "dtype", "header_bytes"))

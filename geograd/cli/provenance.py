@@ -1,0 +1,97 @@
+"""What calibration.json records of the run that made it, and reading that back."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import zlib
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import geograd
+from geograd.cli import flags
+from geograd.files.corrections.line_integrals import Scan
+from geograd.files.nominal import Overrides
+from geograd.results.storage import read_document
+
+_SETTINGS = ("free", "smooth", "effort", "method", "mask", "earlier")
+_NOT_IN_JSON = {"angles": Path, "vectors": Path, "matrices": Path, "pitch": tuple}
+
+
+def provenance(options: argparse.Namespace, scan: Scan, given: Overrides) -> dict[str, Any]:
+    images = {
+        "rows": scan.raw.uncropped[1],
+        "columns": scan.raw.uncropped[2],
+        "first": [side.start for side in scan.raw.window[1:]],
+        "corner": scan.stored.instrument.corner,
+        "inverted_in_imod": scan.stored.is_inverted_in_imod,
+    }
+    return {
+        "scan": {"path": absolute(options.scan), "checksum": _checksum(scan)},
+        "command": command_line(options),
+        **asked_for(options, given),
+        "images": images,
+        "reversed": [flag for flag in ("reverse", "reverse_feed") if getattr(given, flag)],
+    }
+
+
+def asked_for(options: argparse.Namespace, given: Overrides) -> dict[str, Any]:
+    """The flags that decide the result, as they are stored."""
+    settings = {name: getattr(options, name) for name in _SETTINGS}
+    parts = {"settings": settings, "reading": asdict(flags.reading(options)), "geometry": asdict(given)}
+    return {key: {name: _storable(value) for name, value in part.items()} for key, part in parts.items()}
+
+
+def command_line(options: argparse.Namespace) -> str:
+    return legible(shlex.join(["geograd", *options.arguments]))
+
+
+def history(options: argparse.Namespace) -> str:
+    return f"geograd {geograd.__version__}: {command_line(options)}"
+
+
+def saved_overrides(path: Path) -> Overrides | None:
+    """None for a file from Python, or from a release that did not record them."""
+    if (saved := read_document(path).get("geometry")) is None:
+        return None
+    try:
+        known = {each.name: saved[each.name] for each in fields(Overrides) if saved.get(each.name) is not None}
+        known |= {name: kind(known[name]) for name, kind in _NOT_IN_JSON.items() if name in known}
+        return Overrides(**known)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} has a geometry that cannot be used: {error}") from None
+
+
+def is_other_scan(document: dict[str, Any], scan: Scan) -> bool:
+    """By its pixels, so that a copy is the same scan. Earlier releases recorded only a name, and Python none."""
+    if isinstance(saved := document.get("scan"), dict):
+        return saved.get("checksum") != _checksum(scan)
+    return document.get("name") not in (None, "", name_of(scan))
+
+
+def name_of(scan: Scan) -> str:
+    return legible(Path(scan.name).resolve().name)
+
+
+def absolute(path: str | Path) -> str:
+    return legible(os.path.abspath(path))
+
+
+def legible(name: str) -> str:
+    """A name in an old code page has bytes that Python holds as lone surrogates, which are no text."""
+    try:
+        return os.fsencode(name).decode()
+    except UnicodeDecodeError:
+        return os.fsencode(name).decode("cp1252", "replace")
+
+
+def _storable(value: object) -> object:
+    return os.path.abspath(value) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value
+
+
+def _checksum(scan: Scan) -> str:
+    """Of the middle view, as it is stored."""
+    middle = scan.shape[0] // 2
+    return f"{zlib.crc32(scan.raw.read(slice(middle, middle + 1)).astype('<f4').tobytes()):08x}"

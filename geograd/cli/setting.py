@@ -1,0 +1,106 @@
+"""The scan and the geometry that `reconstruct` and `align` work with, from a calibration, the flags, or both."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from geograd.cli import flags
+from geograd.cli.provenance import is_other_scan, saved_overrides
+from geograd.files.corrections.inspection import blank_views
+from geograd.files.corrections.line_integrals import Scan
+from geograd.files.corrections.rings import fixed_pattern
+from geograd.files.corrections.selection import Selection
+from geograd.files.nominal import Overrides, nominal_geometry, require_on_detector
+from geograd.files.stored import warn
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.axis import with_axis_at
+from geograd.geometry.transfer import distortion, transferred
+from geograd.progress import Progress
+from geograd.results.record import ScanRecord
+from geograd.results.storage import read_document, read_record
+
+_SOURCES_OF_ANGLES = ("arc", "angles", "vectors", "matrices")
+_NOTICEABLE = 0.1  # pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    scan: Scan
+    views: Views
+    grid: Grid
+    metres: float | None
+    left_out: tuple[int, ...] = ()
+    description: str = ""  # of a geometry that no calibration has corrected
+
+    @classmethod
+    def of(cls, options: argparse.Namespace) -> Setting:
+        path, given = options.calibration, flags.overrides(options)
+        if path is None:
+            scan = Scan(options.scan, flags.reading(options))
+            nominal = nominal_geometry(scan, given)
+            return cls(scan, nominal.views, nominal.grid, nominal.metres, description=nominal.description)
+        record = read_record(path)
+        scan = Scan(options.scan, flags.reading(options, flags.saved_reading(path)))
+        if scan.shape != record.views.shape:
+            raise ValueError(
+                f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {record.views.shape}"
+            )
+        _warn_of_doubts(path, record, scan, options)
+        setting = cls(scan, record.views, record.grid, record.metres, record.left_out)
+        if replace(given, center=None) != Overrides():
+            setting = _described_anew(setting, path, record, given)
+        if given.center is not None:
+            across_rows = Orbit.of(record.nominal).across_rows
+            require_on_detector(given.center, record.views, across_rows)
+            setting = replace(setting, views=with_axis_at(setting.views, given.center, across_rows))
+        return setting
+
+    def select(self, options: argparse.Namespace, is_speaker: bool) -> Selection:
+        """The views that can be used, with the flags' binning and without rings."""
+        scan = self.scan
+        # A calibration sees only the views that it needs, so the others are screened here.
+        is_kept = ~(scan.excluded | np.isin(np.arange(len(self.views)), self.left_out))
+        is_kept &= ~blank_views(scan.raw, Orbit.of(self.views).azimuth)
+        if not is_kept.any():
+            raise ValueError(f"{scan.name} has no view left to use: all are blank, excluded or rejected")
+        if is_speaker and not is_kept.all():
+            print(f"Left out  {np.count_nonzero(~is_kept)} views, which were excluded, are blank or were rejected")
+        pattern = None
+        if options.rings:
+            with Progress("Measuring the rings", options.progress and is_speaker) as bar:
+                pattern = fixed_pattern(Selection(scan, self.views, is_kept), bar.part(0, 1))
+        return Selection(scan, self.views, is_kept, options.bin, pattern)
+
+
+def _warn_of_doubts(path: Path, record: ScanRecord, scan: Scan, options: argparse.Namespace) -> None:
+    if not record.reliable:
+        warn(f"{path} is not reliable; see its warnings")
+    if not is_other_scan(read_document(path), scan):
+        return
+    warn(f"{path} was made for another scan, {record.name}, and nothing has checked it against {scan.name}")
+    for name, what in (("flat", "flat field"), ("dark", "dark field"), ("air", "level of air")):
+        if getattr(options, name) is None and (value := getattr(scan.reading, name)) is not None:
+            warn(f"the {what} is that other scan's, {value}; give this one's with --{name}")
+
+
+def _described_anew(setting: Setting, path: Path, record: ScanRecord, given: Overrides) -> Setting:
+    """The flags that were given take the place of those that the calibration had."""
+    saved = saved_overrides(path)
+    changed = {each.name: value for each in fields(given) if (value := getattr(given, each.name)) is not each.default}
+    changed.pop("center", None)
+    if changed.keys() & _SOURCES_OF_ANGLES:
+        changed = {"endpoint": False} | dict.fromkeys(_SOURCES_OF_ANGLES) | changed
+    nominal = nominal_geometry(setting.scan, replace(saved or Overrides(), **changed))
+    if record.nominal.cone and not nominal.views.cone and saved is None and given.beam is None:
+        raise ValueError(f"{path} does not record the flags of its cone beam; give --sod, --sdd and --pitch again")
+    if (pixels := distortion(record.nominal, nominal.views)) > _NOTICEABLE:
+        warn(
+            f"these flags move the image by {pixels:.1f} pixels from the geometry that {path} corrects, "
+            "so it may no longer hold"
+        )
+    views = transferred(record.views, record.nominal, nominal.views)
+    return replace(setting, views=views, grid=nominal.grid, metres=nominal.metres)
