@@ -71,7 +71,8 @@ def test_the_file_has_the_axis_and_says_how_it_was_made(prepared):
 
 @pytest.mark.parametrize(("cone", "flip"), [(False, "none"), (True, "none"), (True, "rows"), (True, "columns")])
 def test_aligned_views_and_their_angles_fit_a_plain_geometry(run, cone, flip):
-    faults = {"cor": 1.7, "detector_roll": 0.03, "detector_shift": jitter(1, 0.3), "angle": jitter(0.05)}
+    wobble = np.outer(np.cos(np.arange(48) * np.pi / 3), (1.5, 0.5))  # which no move of the object explains
+    faults = {"cor": 1.7, "detector_roll": 0.03, "detector_shift": wobble, "angle": jitter(0.05)}
     scan = small_scan(SHAPE, cone, body=(0.3, 0.25, 0.1), photons=1e9, **faults)
     np.save("scan.npy", scan.stack)
     np.savetxt("vectors.txt", scan.actual.vectors.reshape(-1, 12))

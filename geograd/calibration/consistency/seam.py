@@ -87,7 +87,9 @@ class Seam:
         trials = [(side, view) for side in (0, 1) for view in range(1, _VIEWS - 2)]
 
         def from_views(near: int, far: int) -> np.ndarray:
-            wanted = [(side, view + near, view + far, self.offsets[side, view : view + 2].mean()) for side, view in trials]
+            wanted = [
+                (side, view + near, view + far, self.offsets[side, view : view + 2].mean()) for side, view in trials
+            ]
             return self._detail(*self._extrapolated(images, wanted))
 
         return from_views(0, -1), from_views(1, 2)
