@@ -26,7 +26,7 @@ MISSES = 0.15  # of the fits' own error bars; where two fits disagree, the resul
 FALSE_ALARMS = 0.003  # of the score tests, of which a scan has a dozen
 TREND_NUMBERS, JITTER_NUMBERS = 3, 6  # how many independent numbers an RMS motion is worth
 PRIOR = 0.3  # keeps a cause that few scans show from being fitted as none
-UNFITTED = {"grazing", "helix", "blurred helix", "fresh grid"}  # causes that these scans show too seldom, or never
+UNFITTED = {"grazing", "helix", "blurred helix", "fresh grid", "flicker"}  # causes that these scans seldom show
 
 
 class Observation(NamedTuple):

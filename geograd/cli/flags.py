@@ -135,6 +135,8 @@ def reading(options: argparse.Namespace, saved: dict[str, Any] | None = None) ->
     """The flags that were given, over those that a calibration `saved`."""
     given = {field.name: getattr(options, field.name) for field in fields(Reading)}
     given |= {name: os.path.abspath(given[name]) for name in ("flat", "dark") if given[name]}
+    if saved and options.data == "line-integrals" != saved["data"]:  # another program has corrected them since
+        saved = saved | dict.fromkeys(["flat", "dark", "air"])
     return Reading(**{name: (saved or {}).get(name) if value is None else value for name, value in given.items()})
 
 

@@ -182,3 +182,4 @@ def test_another_scans_flat_field_is_named(run, volume):
     assert run("calibrate monday.npy --arc 180 --flat flat.npy --from out --free none --out day")[0] == 0
     assert "flat field is that other scan's" in volume("tuesday.npy day")[1]
     assert "flat field" not in volume("tuesday.npy day --flat flat.npy")[1]
+    assert "flat field" not in volume("scan.npy day --data line-integrals")[1]  # as another program has corrected it

@@ -39,7 +39,8 @@ _ERROR_MODEL = {
     "cut off": Systematic(drift=0.0034, angles=0.0034),
     "guessed": Systematic(jitter=0.2),
     "unsettled": Systematic(shared=0.84, drift=0.84, angles=0.84),
-    # This is not fitted. It shows on wide parts of many rows, of which the benchmark has too few.
+    # These are not fitted. They show on wide scans, of which the benchmark has too few.
+    "flicker": Systematic(jitter=0.8),
     "fresh grid": Systematic(shared=0.006, drift=0.006, angles=0.014, jitter=0.006),
 }
 
@@ -133,6 +134,8 @@ def _score(subset: Subset, parameters: np.ndarray, guessed: float) -> Score:
     views = fit.problem.measurement.sampling.chosen
     # With one level only, no change between levels shows the grid's own error.
     causes = _causes(fit, guessed) | {"fresh grid": fit.levels[-1].factor}
+    # A beam whose profile changes from view to view pulls all tiles alike, as a jitter would.
+    causes["flicker"] = causes["coarse misfit"]
     return Score(subset, parameters, partial(_expand, fit), views, causes, not guessed, follow)
 
 
