@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -74,9 +75,7 @@ class Request:
         if method == "joint" and volume is not None:
             raise ValueError('method="joint" fits the volume, so it cannot go with a known `volume`')
         if isinstance(free, Mapping):
-            raise TypeError(
-                "free must list names, not be a dict: geograd takes no bounds, and starts from the geometry"
-            )
+            _check_mapping(free)
         entries = [free] if isinstance(free, str) or not isinstance(free, Iterable) else list(free)
         is_automatic = any(isinstance(entry, str) and entry == "auto" for entry in entries)
         if is_automatic and (len(entries) > 1 or volume is not None or smooth is not None):
@@ -166,6 +165,15 @@ def _is_one_slice(views: Views) -> bool:
     heights = views.centre[:, 2] / np.linalg.norm(views.v, axis=1)
     tilts = np.abs([unit(views.beam)[:, 2], unit(views.u)[:, 2]])
     return bool(views.rows <= 2 and tilts.max() < 2 / views.cols and np.ptp(heights) < 1)
+
+
+def _check_mapping(free: Mapping[Any, Any]) -> None:
+    """Earlier releases took a dict's keys, which still works. But a result must not seem to keep to bounds."""
+    for name, value in free.items():
+        is_scalar = name in KINDS and len(KINDS[name].components) == 1
+        if is_scalar and isinstance(value, tuple | list) and len(value) == 2:
+            raise TypeError(f"free gives {name!r} the bounds {value}, but geograd takes no bounds; list only the names")
+    warnings.warn("free is a dict, of which only the names count; put starting values in the geometry", stacklevel=7)
 
 
 def _split_components(entries: list[Any]) -> tuple[list[Any], frozenset[tuple[str, int]]]:

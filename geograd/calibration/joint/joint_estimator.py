@@ -31,6 +31,7 @@ _BEST_ERRORS = (0.002, 0.01)  # of a level's pixel: with shared values, and with
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
 _USUAL_FINENESS = 0.35  # of a compact object's views. The grid's own misfit grows in proportion above this
 _CUT_OFF = 4  # the factor by which each part of the object that is not seen inflates the error
+_FITTED_FACTOR = 4  # the coarseness of grid up to which the fitted term for a misfit's jitter holds
 _SCORE_SIZES = (0.5, 2)  # of the subset, for a coarse and a fine volume
 
 _ERROR_MODEL = {
@@ -135,7 +136,7 @@ def _score(subset: Subset, parameters: np.ndarray, guessed: float) -> Score:
     # With one level only, no change between levels shows the grid's own error.
     causes = _causes(fit, guessed) | {"fresh grid": fit.levels[-1].factor}
     # A beam whose profile changes from view to view pulls all tiles alike, as a jitter would.
-    causes["flicker"] = causes["coarse misfit"]
+    causes["flicker"] = fit.misfit * max(fit.levels[-1].factor - _FITTED_FACTOR, 0)
     return Score(subset, parameters, partial(_expand, fit), views, causes, not guessed, follow)
 
 
