@@ -7,7 +7,7 @@ variables, what only moves or bends the object has no curvature, as in the bundl
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +35,10 @@ class Landmarks:
         matrices = self.detector(views).matrices()[self.views]
         mapped = np.einsum("nij,nj->ni", matrices[..., :3], (self.positions + shift)[self.sighted]) + matrices[..., 3]
         return mapped[:, :2] / mapped[:, 2:]
+
+    def moved(self, step: np.ndarray, unknowns: Unknowns) -> Landmarks:
+        """By their part of a step in the variables of `expand`."""
+        return replace(self, positions=self.positions + unknowns.pixel * step[unknowns.size :].reshape(-1, 3))
 
     def expand(self, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
         """After the unknowns come the landmarks' positions, in pixels. They stand in for the pose."""

@@ -170,7 +170,7 @@ def test_calibration_is_astras_in_the_users_own_class(cone, truth, recwarn):
     plain, angles = tigre.from_astra(*scan.geometry)
     geo = UsersGeometry(**vars(plain), note="mine")
     before = copy.deepcopy(vars(geo))
-    result = tigre.calibrate(scan.stack, geo, angles, free=truth, progress=False)
+    result = tigre.calibrate(scan.stack, geo, angles, free=list(truth), progress=False)
     np.testing.assert_equal(vars(geo), before)
     assert type(result.geo) is UsersGeometry
     assert result.geo.note == "mine"
@@ -196,7 +196,7 @@ def test_the_real_tigre_takes_what_we_return(truth):
     scan = small_scan(STACK, **truth)
     geo, angles = tigre.from_astra(*scan.geometry)
     geo.check_geo(angles)  # which expands the fields, some as integers
-    result = tigre.calibrate(scan.stack, geo, angles, free=truth, progress=False)
+    result = tigre.calibrate(scan.stack, geo, angles, free=list(truth), progress=False)
     arguments = tigre.prepare_fdk(scan.stack, result.geo, result.angles)
     for returned, alpha in ((result.geo, result.angles), (arguments["geo"], arguments["angles"])):
         assert type(returned) is real.Geometry

@@ -113,3 +113,10 @@ def test_a_fault_in_the_component_that_is_held_is_named():
 def test_a_component_that_does_not_exist_or_a_bound_is_refused(free, words):
     with pytest.raises((ValueError, TypeError), match=words):
         small_scan().calibrate(free=free)
+
+
+def test_a_dict_still_frees_its_names_but_says_that_its_values_are_ignored():
+    with pytest.warns(UserWarning, match="only the names count") as caught:
+        result = small_scan((40, 1, 32), cor=1.5).calibrate(free={"cor": 9.0}, effort=0.02)
+    assert result.values["cor"] == pytest.approx(1.5, abs=0.05)
+    assert caught[0].filename.endswith("small_scans.py")

@@ -155,6 +155,5 @@ def _adjust(
         # Centres of mass lie too near the axis to show a view's angle.
         step = expansion.step_from(parameters, np.where(unknowns.is_view_angle, 1e-3, unknowns.prior_width()))
         parameters = parameters + step[: unknowns.size]
-        moves = unknowns.pixel * step[unknowns.size :].reshape(-1, 3)
-        landmarks = replace(landmarks, positions=landmarks.positions + moves)
+        landmarks = landmarks.moved(step, unknowns)
     return parameters, expansion.covariance_root(unknowns.prior_width())

@@ -61,8 +61,7 @@ def adjust_bundle(subset: Subset, parameters: np.ndarray, sequence: Sequence, tr
             expansion.step_from(parameters, width) if iteration else expansion.steps(0 * parameters + 1e-6).sum(axis=0)
         )
         parameters = parameters + step[: unknowns.size]
-        moves = unknowns.pixel * step[unknowns.size :].reshape(-1, 3)
-        landmarks = replace(landmarks, positions=landmarks.positions + moves)
+        landmarks = landmarks.moved(step, unknowns)
 
     is_everywhere = np.bincount(tracks.views, minlength=len(sequence.numbers)).min() >= FEWEST_TRACKS
     is_rigid = bool(is_everywhere) and noise < _LARGEST_MISS
