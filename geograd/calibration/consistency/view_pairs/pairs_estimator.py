@@ -40,9 +40,14 @@ _LEAST_MISS = 0.03  # which interpolation leaves in any match
 _LEAST_WIDTH = 1.0  # of the prior
 _FIRST_CHANGE = 0.12  # that is assumed of the coarsest fit
 
-# A pixel's own blur moves an edge, and by more in the view that magnifies it less. That error falls with the pixel's
-# size, and so shows in the change since the coarser fit. This is not fitted.
-_ERROR_MODEL = {"pixel": Systematic(shared=0.01, drift=0.015, jitter=0.02), "change": Systematic(drift=0.5)}
+# None of this is fitted.
+_ERROR_MODEL = {
+    "pixel": Systematic(shared=0.01, drift=0.015, jitter=0.02),
+    # A pixel's own blur moves an edge, and by more in the view that magnifies it less. That error falls with the
+    # pixel's size, and so shows in the change since the coarser fit.
+    "change": Systematic(drift=0.5),
+    "unpaired": Systematic(drift=0.15, jitter=0.1),
+}
 
 
 class ViewPairs(Estimator):
@@ -77,7 +82,7 @@ class ViewPairs(Estimator):
                 break
             if last is not None:
                 change = fit.estimate.motion.rms(fit.estimate.split(fit.parameters - last.parameters)[0])
-                fit = replace(fit, causes={"pixel": binning, "change": change}, assumption_holds=True)
+                fit = replace(fit, causes={**fit.causes, "change": change}, assumption_holds=True)
             fits.append(fit)
             last, start = fit, fit.parameters
         return min(fits, key=lambda fit: fit.estimate.error, default=None)
@@ -106,16 +111,28 @@ class ViewPairs(Estimator):
                 break
         # What is still to come of a fit that has not settled is about as much as its last step.
         noise = np.vstack([expansion.covariance_root(width), step * (movement >= _SETTLED * binning)])
-        causes = {"pixel": binning, "change": _FIRST_CHANGE * binning}
+        # An offset detector has conjugates only in its overlap, whose narrow fan hardly holds a drift.
+        overlap = max(1 - 2 * abs(orbit.axis_pixel(views)) / unknowns.shape[0], 0.05)
+        causes = {"pixel": binning, "change": _FIRST_CHANGE * binning, "unpaired": binning * (1 / overlap - 1)}
         return Fit(self, subset, parameters, noise, causes, correlation > _CLOSE_MATCH, Diagnostics(shows_angles=True))
 
 
 def _applies(subset: Subset) -> bool:
-    """A match does not tell how deep its feature lies, and so is blind to a view's angle."""
+    """A match does not tell how deep its feature lies, and so is blind to a view's angle.
+
+    Vertical shifts need the planes, and so enough rows.
+    """
     unknowns = subset.unknowns
     views = unknowns.nominal
     is_shifted = bool(unknowns.per_view_sets()) and not unknowns.is_view_angle.any() and unknowns.custom is None
-    return is_shifted and views.cone and views.radius is None and Turn.of(subset, needs_level_rays=True) is not None
+    has_rows = unknowns.planar or unknowns.shape[1] >= FEWEST_ROWS
+    return (
+        is_shifted
+        and has_rows
+        and views.cone
+        and views.radius is None
+        and Turn.of(subset, needs_level_rays=True) is not None
+    )
 
 
 def _binnings(subset: Subset) -> list[int]:
