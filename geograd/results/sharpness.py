@@ -8,10 +8,12 @@ Journal of the Optical Society of America A 23, 2006).
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from geograd.geometry import Orbit
+from geograd.geometry import Grid, Orbit
 from geograd.numerics.effect import REGIONS, Effect
 from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
@@ -20,6 +22,7 @@ from geograd.results.slices import telling_slice
 _SMOOTHING = 1.0  # pixels, against noise and the streaks of few views
 _BIN = 0.04  # of the histogram, in standard deviations
 _FIELD = 0.9  # of the slice's half width; the rim of the field of view has streaks
+_ENOUGH_PIXELS, _MOST_SLICES = 2**15, 5
 _BLOCK = 8  # pixels along each side of the blocks that are dealt out to the regions
 
 
@@ -29,21 +32,35 @@ def sharpness_gain(record: ScanRecord, imaging: Imaging) -> Effect:
     pixel = (
         imaging.subset.radiographs.images.binning_across(orbit) * orbit.pixel_size(record.views)[int(orbit.across_rows)]
     )
-    grid = telling_slice(record, imaging, float(pixel))
-    before, after = (_negentropies(imaging.quick_fdk(views, grid)) for views in (record.nominal, record.views))
+    plane = telling_slice(record, imaging, float(pixel))
+    grid = _with_neighbours(plane, record.grid)
+    volumes = (imaging.quick_fdk(views, grid) for views in (record.nominal, record.views))
+    stacks = (each[None] if grid.ndim == 2 else np.moveaxis(each, plane.shape.index(1), 0) for each in volumes)
+    before, after = map(_negentropies, stacks)
     return Effect.mean((after - before) / max(after.mean(), 1e-3))
 
 
-def _negentropies(volume: np.ndarray) -> np.ndarray:
-    """Of a slice, as each region estimates it."""
-    image = gaussian_filter(np.atleast_2d(volume.squeeze()), _SMOOTHING)
-    rows, cols = np.indices(image.shape)
-    is_inside = np.hypot((2 * rows + 1) / image.shape[0] - 1, (2 * cols + 1) / image.shape[1] - 1) < _FIELD
+def _with_neighbours(plane: Grid, whole: Grid) -> Grid:
+    """A small slice has too few features to show a gain beyond chance, so those beside it are taken too."""
+    if 1 not in plane.shape:
+        return plane
+    thin, shape, spacing = plane.shape.index(1), list(plane.shape), list(plane.spacing)
+    spacing[2 - thin] *= 2
+    room = whole.extent[2 - thin] - 2 * abs(plane.centre[2 - thin] - whole.centre[2 - thin])
+    shape[thin] = max(min(_ENOUGH_PIXELS // math.prod(shape), _MOST_SLICES, int(room / spacing[2 - thin])), 1)
+    return Grid(shape, spacing, plane.centre)
+
+
+def _negentropies(slices: np.ndarray) -> np.ndarray:
+    """Of a stack of slices, as each region estimates it."""
+    image = gaussian_filter(slices, _SMOOTHING, axes=(1, 2))
+    layers, rows, cols = np.indices(image.shape)
+    is_inside = np.hypot((2 * rows + 1) / image.shape[1] - 1, (2 * cols + 1) / image.shape[2] - 1) < _FIELD
     values = image[is_inside].astype(float)
     bins = ((values - values.min()) / (_BIN * values.std() + 1e-300)).astype(int)
     density = gaussian_filter1d(np.bincount(bins) / (_BIN * len(bins)), 1, mode="constant")
     terms = np.log(density[bins]) + np.log(2 * np.pi * np.e) / 2
     # Each region has blocks from all over the slice, and so like shares of the object and the air.
-    region = ((rows // _BLOCK * 5 + cols // _BLOCK) % REGIONS)[is_inside]
+    region = ((layers + rows // _BLOCK * 5 + cols // _BLOCK) % REGIONS)[is_inside]
     counts = np.bincount(region)
     return np.bincount(region, terms)[counts > 0] / counts[counts > 0]

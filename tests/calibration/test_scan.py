@@ -199,7 +199,7 @@ def test_a_users_own_parameters_combine_with_ours(rng, per_view):
 
 @pytest.mark.parametrize("basis", ["voxel", "linear"])
 def test_other_bases(basis):
-    scan = small_scan(cone=False, turns=0.5, cor=2)
+    scan = small_scan(cone=False, turns=0.46, cor=2)  # too short for the mirrored ends to answer alone
     own, usual = (scan.calibrate(basis=each, effort=0.1).estimates["joint fit"] for each in (basis, "quadratic"))
     assert own.values["cor"] == pytest.approx(2, abs=0.05)
     assert own.values["cor"] != usual.values["cor"]
