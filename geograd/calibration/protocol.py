@@ -98,6 +98,7 @@ class Diagnostics:
     unseen: tuple[str, ...] = ()  # the components whose change it could not detect, even without noise
     faint: tuple[str, ...] = ()  # those whose change is lost in the noise
     shows_angles: bool = False  # whether it would have failed under a wrong arc, even on a smooth object
+    is_partial: bool = False  # whether it rests on a few views, and so says nothing of the others
     movement: float = 0  # pixels by which the image still moved in its last iterations
     misfit: float = 0  # the share of the signal that its model leaves unexplained
     losses: tuple[float, ...] = ()  # at each iteration, if it fits a volume

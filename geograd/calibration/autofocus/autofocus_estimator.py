@@ -94,7 +94,7 @@ class Autofocus(Estimator):
 def _causes(objective: Objective) -> dict[str, float]:
     """Each is in the detector's pixels."""
     # Free angles draw neighbouring views together, but by less where fine detail holds each one firmly.
-    band = min(objective.binning, objective.view_error / _LOOSE)
+    band = min(objective.binning, objective.view_error / _LOOSE if objective.is_in_focus else np.inf)
     causes = {"band": float(band), "edges": objective.bending, "outline": _outline(objective)}
     if objective.model.subset.radiographs.has_air:  # views that graze a flat face are drawn together
         share = min(objective.unevenness / _FACETED, 1) if objective.is_in_focus else 1

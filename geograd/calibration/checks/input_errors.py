@@ -20,7 +20,8 @@ def find_input_error(solution: Solution, reader: SubsetReader, objective: Object
     # A smooth object can be fitted under wrong angles, so something else must show that they are right.
     shows_angles = is_sharp or any(fit.assumption_holds and fit.diagnostics.shows_angles for fit in consensus.fits)
     is_consistent = any(fit.assumption_holds for fit in consensus.fits)
-    is_plausible = is_consistent and shows_angles
+    fits_all_views = any(fit.assumption_holds and not fit.diagnostics.is_partial for fit in consensus.fits)
+    is_plausible = fits_all_views and shows_angles
     is_direction_open = solution.request.views.cone and not objective.gain_over_reversal().exceeds()
     rivals = [*reversals(solution, rotation=is_direction_open or not is_plausible), *divergence(solution, objective)]
     if not is_plausible:
