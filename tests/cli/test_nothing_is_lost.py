@@ -83,7 +83,7 @@ def test_links_are_followed(run):
     assert Path("slices").is_symlink()
     assert len(os.listdir("large")) == len(np.load("elsewhere.npy")) == 20
     assert run("reconstruct scan.npy . --out slices --slices 2:4 --overwrite")[0] == 0
-    assert sorted(os.listdir("large")) == ["slice_00000.tif", "slice_00001.tif"]
+    assert sorted(os.listdir("large")) == ["slice_00002.tif", "slice_00003.tif"]
 
 
 @pytest.mark.parametrize("name", ["volume.npy", "slices"])

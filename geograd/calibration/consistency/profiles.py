@@ -13,6 +13,7 @@ _SAMPLES = 200  # finer detail in a profile is mostly noise
 _BACKGROUND = 5  # times the finest detail's width. What is broader may be the beam's own drift
 _LEAST_OVERLAP = 0.5  # of a profile
 _ALIKE = 0.5  # the correlation that nine views in ten must reach; an even rod, or a cone beam, falls short
+_CHANCE = 5.5  # over the root of the samples: what the correlation of noise stays below, in Fisher's scale
 _ITERATIONS = 3
 
 
@@ -51,7 +52,9 @@ class Profiles:
             shifts = shifts - np.clip(steps, -width, width)
         energy = np.sum(own**2 * is_shown, axis=1) * np.sum(mean**2 * is_shown, axis=1)
         likeness = np.sum(own * mean * is_shown, axis=1) / np.sqrt(energy + 1e-300)
-        return aligned if np.percentile(likeness, 10) > _ALIKE else None
+        # The best of many shifts makes short profiles alike by chance.
+        chance = np.tanh(_CHANCE * np.sqrt(width / detail.shape[1]))
+        return aligned if np.percentile(likeness, 10) > _ALIKE and np.median(likeness) > chance else None
 
 
 def _chained(detail: np.ndarray) -> np.ndarray:
