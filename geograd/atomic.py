@@ -78,10 +78,10 @@ def _move_series(folder: Path, target: Path, overwrite: bool) -> None:
         return
     names = sorted(os.listdir(folder))
     series = {re.sub(r"\d+", "#", name) for name in names}
-    surplus = [name for name in set(os.listdir(target)) - set(names) if re.sub(r"\d+", "#", name) in series]
-    if surplus and not overwrite:
+    earlier = {name for name in os.listdir(target) if re.sub(r"\d+", "#", name) in series}
+    if earlier and not overwrite:
         raise FileExistsError(f"{target} was written by another run meanwhile, and is kept")
     for name in names:
         _move(folder / name, target / name, overwrite)
-    for name in surplus:
+    for name in earlier - set(names):
         (target / name).unlink()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +29,7 @@ class ScanRecord(Findings):
     name: str = field(default="", kw_only=True)  # of the scan, if it came from a file
     metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 
-    @cached_property
+    @property
     def axis(self) -> Axis:
         views = self.views[np.delete(np.arange(len(self.views)), list(self.left_out))]
         return Axis.of(views if len(views) else self.views, Orbit.of(self.nominal).across_rows)

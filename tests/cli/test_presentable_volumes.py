@@ -9,6 +9,8 @@ import pytest
 import tifffile
 from small_scans import small_scan
 
+from geograd.files.corrections.rings import fixed_pattern
+
 SCAN = "scan.npy --arc 180 --data line-integrals --pitch 0.5 --unit mm"
 
 
@@ -81,3 +83,10 @@ def test_rings_are_removed_and_a_clean_scan_is_left_alone(run, floats, rng):
     ringed = error("")
     assert error("--rings") < 0.5 * ringed
     assert harm < 0.1 * ringed
+
+
+def test_a_wide_detectors_faint_ripple_is_found(rng):
+    stack = small_scan((45, 1, 400), False, 0.5, inclusions=0).stack
+    ripple = np.convolve(rng.normal(0, 0.01, 400), [0.25, 0.5, 0.25], "same")
+    found = fixed_pattern(stack + ripple, lambda _: None)
+    assert np.linalg.norm(np.diff(found[0] - ripple)) < 0.6 * np.linalg.norm(np.diff(ripple))

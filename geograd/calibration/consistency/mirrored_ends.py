@@ -54,7 +54,9 @@ class MirroredEnds(Estimator):
         causes = {"grid": found.step, "stray": seam.stray(found.step)}
         # So few views are noisy on the finest grid, even where they match.
         holds = any(fit.is_close for fit in fits) and seam.is_continuous(_search_binning(seam))
-        return Fit(self, subset, found.parameters, found.noise, causes, holds, Diagnostics(shows_angles=holds, is_partial=True))
+        return Fit(
+            self, subset, found.parameters, found.noise, causes, holds, Diagnostics(shows_angles=holds, is_partial=True)
+        )
 
 
 def _search_binning(seam: Seam) -> int:

@@ -12,7 +12,8 @@ from scipy.signal import savgol_filter
 _STRETCHES = 9  # of the scan. The object's own fine detail differs between them, and the detector's does not
 _DOUBT = 1.0  # median deviations between the stretches, at which half of a pixel's offset is believed
 _SLOPE_WIDTH = 5  # pixels
-_RIPPLE_WIDTH = 1 / 24  # of the detector, and at least seven pixels
+_RIPPLE_WIDTH = 1 / 24  # of the detector; what is broader may be the object
+_LEAST_RIPPLE_WIDTH = 7  # pixels, within which a cubic leaves something over
 _EDGE = 4  # times the usual ripple, above which it is an edge of the object that lies round the axis
 
 
@@ -38,8 +39,8 @@ def fixed_pattern(stack: Any, report: Callable[[float], None]) -> np.ndarray:
 
 def _ripple(mean: np.ndarray) -> np.ndarray:
     """What a smooth curve misses of the mean view, away from the object's edges."""
-    width = max(2 * round(_RIPPLE_WIDTH * mean.shape[1] / 2) + 1, 7)
-    if width > mean.shape[1]:
+    width = 2 * round(_RIPPLE_WIDTH * mean.shape[1] / 2 - 0.5) + 1
+    if width < _LEAST_RIPPLE_WIDTH:
         return np.zeros_like(mean)
     ripple = mean - savgol_filter(mean, width, 3)
     usual = 1.48 * np.median(np.abs(ripple)) + 1e-12
