@@ -58,6 +58,8 @@ class Calibration(ScanResult):
     (True, 1)
     >>> result.apply(circular_geometry(90, 1, 32)[0])["Vectors"].shape
     (90, 6)
+    >>> round(result.axis.column), round(result.axis.degrees)
+    (17, 0)
     >>> result.figure().savefig("report.png")
     >>> result.save("calibration.json")
     """

@@ -52,6 +52,8 @@ class Calibration(ScanResult):
     True
     >>> result.reliable
     True
+    >>> round(result.axis.column), round(result.axis.degrees)
+    (17, 0)
     >>> result.residual_after < result.residual_before, result.loss_history.ndim
     (True, 1)
     >>> next_geo, next_angles = result.apply(geo, angles[::2])

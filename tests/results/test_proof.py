@@ -7,7 +7,7 @@ import pytest
 from small_scans import jitter, small_scan
 
 from geograd.results.half_turns import HalfTurns
-from geograd.results.sharpness import sharpness_gain
+from geograd.results.slice_sharpness import sharpness_gain
 from geograd.results.view_misfits import ViewMisfits
 from geograd.simulation import misaligned
 

@@ -23,7 +23,7 @@ from geograd.results.findings import Residuals
 from geograd.results.imaging import Imaging
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
-from geograd.results.sharpness import sharpness_gain
+from geograd.results.slice_sharpness import sharpness_gain
 from geograd.results.verdict import Verdict
 
 _UNDETERMINED = 1.0  # pixels: a standard error
