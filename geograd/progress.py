@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import threading
 import time
@@ -13,7 +12,7 @@ from tqdm import tqdm
 
 _TICK = 0.5  # seconds
 _FIRST_GUESS = 60  # seconds that the work is taken to need, until it has reported
-_LEAD = 0.25  # of the work that is left: the most by which the bar runs ahead of the last report
+_LEAD = 0.35  # of the work that is left: the most by which the bar runs ahead of the last report
 _TELLING = 0.05  # of the work, from which on its pace tells how long the rest will take
 
 
@@ -71,7 +70,8 @@ def forecast(done: float, then: float, now: float) -> tuple[float, float | None]
     is_telling = done >= _TELLING
     pace = done / max(then, 1e-3) if is_telling else 1 / _FIRST_GUESS
     lead = _LEAD * max(1 - done, 1e-9)
-    share = done - lead * math.expm1(-pace * (now - then) / lead)
+    ahead = pace * (now - then)
+    share = done + ahead * lead / (ahead + lead)
     return share, max(now * (1 - share) / share, 2) if is_telling else None
 
 

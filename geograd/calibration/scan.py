@@ -54,13 +54,11 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
 
         def calibrate(pool: Pool[Resources]) -> ScanRecord:
             reader = SubsetReader(pool, request)
-            solution = solve(request, reader, None, bar.part(0, 0.3 if request.is_automatic else 0.75))
+            solution = solve(request, reader, None, bar.part(0, 0.25 if request.is_automatic else 0.6))
             if request.is_automatic:
-                solution = free_more(solution, reader, bar.part(0.3, 0.75))
+                solution = free_more(solution, reader, bar.part(0.25, 0.6))
             solution = smooth_drifts(refine(solution, reader, progress))
-            bar.part(0, 1)(0.75)
-            evidence = gather_evidence(solution, reader)
-            bar.part(0, 1)(0.95)
+            evidence = gather_evidence(solution, reader, bar.part(0.6, 0.95))
             on_demand = OnDemand(solution, reader)
             return assess(solution, evidence, on_demand.residuals, on_demand.imaging)
 

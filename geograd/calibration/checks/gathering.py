@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from geograd.calibration.assessment.evidence import Evidence
@@ -12,7 +14,8 @@ from geograd.calibration.solution import Solution
 from geograd.calibration.subset import SubsetReader
 
 
-def gather_evidence(solution: Solution, reader: SubsetReader) -> Evidence:
+def gather_evidence(solution: Solution, reader: SubsetReader, report: Callable[[float], None]) -> Evidence:
+    report(0)
     bad_views = _bad_views(solution, reader)
     if solution.request.known:
         return Evidence(bad_views)
@@ -20,7 +23,9 @@ def gather_evidence(solution: Solution, reader: SubsetReader) -> Evidence:
         solution.subset, solution.consensus.answer.parameters, focus_among(solution.consensus.fits)
     )
     input_error = find_input_error(solution, reader, objective)
+    report(0.3)
     fault = find_unfreed(solution) if input_error is None else None
+    report(1)
     return Evidence(bad_views, objective.contrast, input_error, fault)
 
 
