@@ -29,6 +29,7 @@ def test_the_bar_shows_the_time_left_while_a_step_is_silent(monkeypatch, capsys)
     assert "seconds left" in shown
 
 
+@pytest.mark.slow
 def test_the_adapters_and_the_simulation_exist_after_a_bare_import():
     script = "import geograd; geograd.adapters.astra.calibrate; geograd.adapters.tigre; geograd.simulation.made_part"
     assert subprocess.run([sys.executable, "-P", "-c", script], check=False).returncode == 0

@@ -49,6 +49,7 @@ def test_the_mirrored_ends_know_that_a_shaking_stage_misleads_them():
     assert fits[1].estimate.error > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turns", "is_right"), [(0.5, True), (1, False), (0.25, False)])
 def test_the_mirrored_ends_show_the_arc_by_the_detail_and_not_by_a_round_outline(turns, is_right):
     scan = small_scan((120, 24, 96), False, turns, body=(0.35, 0.35, 0.35), inclusions=80, cor=3)

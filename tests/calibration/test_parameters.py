@@ -88,6 +88,7 @@ def test_a_component_is_kept_if_its_own_errors_are_small_whatever_those_of_the_o
     assert outcome.unchanged == ("object_shift x",)
 
 
+@pytest.mark.slow
 def test_one_component_can_be_freed_alone():
     scan = small_scan((30, 16, 24), False, 0.5, detector_shift=jitter(0, 1))
     result = scan.calibrate(free="detector_shift.v", effort=0.05)

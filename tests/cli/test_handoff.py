@@ -115,6 +115,7 @@ def test_a_centre_by_hand_stands_for_a_calibration_or_overrides_it(volume):
     assert apart(volume("scan.npy --center 19.5 out")[0], volume(f"scan.npy {BARE}")[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_centre_is_the_start_of_a_calibration(run, volume):
     assert run(f"calibrate scan.npy {BARE} --center 21 --effort 0.1 --out near")[0] == 0
     result = astra.load("near/calibration.json")
@@ -131,6 +132,7 @@ def test_a_forgotten_pitch_or_flip_costs_no_second_calibration(volume):
     assert "may no longer hold" in volume("scan.npy out --sod 60 --sdd 120 --pitch 2")[1]
 
 
+@pytest.mark.slow
 def test_a_cone_beams_corrections_follow_a_change_of_unit(run):
     np.save("scan.npy", small_scan(SHAPE, cor=2, detector_roll=0.03).stack)
     assert run(f"calibrate scan.npy {CONE} --free cor,detector_roll --effort 0.1 --out out")[0] == 0
@@ -139,6 +141,7 @@ def test_a_cone_beams_corrections_follow_a_change_of_unit(run):
     assert apart(np.load("cm.npy") / 10, np.load("mm.npy")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_mask_leaves_its_pixels_out(run, volume):
     stack, mask = np.load("scan.npy"), np.ones(SHAPE, "u1")
     stack[5, :, 8:20] += 0.8

@@ -27,6 +27,7 @@ def test_the_close_up_takes_faint_grains_over_strong_rings_and_walls():
     assert grid.centre == pytest.approx((50, -30), abs=12)
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_summary_and_slices_that_lie_as_in_the_file():
     result = small_scan((40, 12, 28), cor=1.0).calibrate(effort=0.05)
     level = next(axes for axes in result.figure().axes if axes.get_title().startswith("After, slice"))
