@@ -3,7 +3,6 @@
 import os
 
 import h5py
-import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -11,6 +10,7 @@ from small_scans import small_scan
 
 from geograd.files.corrections.rings import fixed_pattern
 
+mrcfile = pytest.importorskip("mrcfile")
 SCAN = "scan.npy --arc 180 --data line-integrals --pitch 0.5 --unit mm"
 
 
