@@ -168,7 +168,8 @@ _PARTS = {
         verdict : object or None
             The result's sharpness against two rivals. `start_share` and `decoy_share` are those of the start
             and of a control geometry with stretched angles, as shares of the result's; `start_lead` and
-            `decoy_lead` say by how many standard errors the result is sharper. None with a known volume.
+            `decoy_lead` say by how many standard errors the result is sharper. It is worked out on first use, and is
+            None with a known volume.
         device : str or None
             "cpu" or "cuda": where the work was done. None if a file does not say.
         unchanged : tuple of str

@@ -67,6 +67,11 @@ def rearranged(array: Array, order: tuple[int | None, ...]) -> Array:
     return array[tuple(None if axis is None else slice(None) for axis in order)]
 
 
+def three_slices(index: slice | tuple[slice, ...]) -> tuple[slice, ...]:
+    """The views, rows and columns that an index of a stack asks for."""
+    return (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]
+
+
 def real_or_lazy_array(name: str, value: Any) -> Array:
     """As `real_array`, but what lies in chunks on disk, as HDF5's and Zarr's arrays do, is not loaded."""
     is_lazy = isinstance(value, LazyArray) or (

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
 from geograd.geometry import Views
+from geograd.geometry.views import locate
 from geograd.numerics.expansion import Expansion
 from geograd.numerics.linear_algebra import block_diagonal
 
@@ -32,9 +33,7 @@ class Landmarks:
 
     def places(self, views: Views, shift: np.ndarray | float = 0) -> np.ndarray:
         """(sightings, 2) columns and rows, from the centre."""
-        matrices = self.detector(views).matrices()[self.views]
-        mapped = np.einsum("nij,nj->ni", matrices[..., :3], (self.positions + shift)[self.sighted]) + matrices[..., 3]
-        return mapped[:, :2] / mapped[:, 2:]
+        return locate(self.detector(views).matrices()[self.views], (self.positions + shift)[self.sighted])
 
     def moved(self, step: np.ndarray, unknowns: Unknowns) -> Landmarks:
         """By their part of a step in the variables of `expand`."""

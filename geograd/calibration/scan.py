@@ -26,6 +26,7 @@ from geograd.calibration.subset import SubsetReader, choose_views, kept_binning,
 from geograd.distributed import Pool, Ranks
 from geograd.progress import Progress
 from geograd.results.record import ScanRecord
+from geograd.results.slice_sharpness import with_verdict
 
 
 def calibrate_scan(prepare: Callable[[], Request], *, progress: bool, device: str, comm: Any) -> ScanRecord:
@@ -60,7 +61,8 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
             solution = smooth_drifts(refine(solution, reader, progress))
             evidence = gather_evidence(solution, reader, bar.part(0.6, 0.95))
             on_demand = OnDemand(solution, reader)
-            return assess(solution, evidence, on_demand.residuals, on_demand.imaging)
+            record = assess(solution, evidence, on_demand.residuals, on_demand.imaging)
+            return record if evidence.contrast is None else with_verdict(record, on_demand.imaging, evidence.contrast)
 
         resources = Resources.share(request, backend, ranks)
         stack.callback(resources.clear_caches)  # which refer back to it, and would hold the device's memory

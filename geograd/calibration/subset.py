@@ -143,9 +143,7 @@ class SubsetReader:
         return other
 
     def _read(self, unknowns: Unknowns, chosen: np.ndarray) -> Subset:
-        self._faults = self._faults or self._find_faults(
-            chosen[np.argsort(unknowns.orbit.azimuth[chosen], kind="stable")]
-        )
+        self._faults = self._faults or self._find_faults(unknowns.orbit.in_turn(chosen))
         key = next(_keys)
         images = Images.join(self.pool.broadcast(_read, key, chosen, self._faults, self.binning))
         radiographs = normalize(images, unknowns.orbit.azimuth[chosen])

@@ -20,7 +20,6 @@ from geograd.files.outputs.volumes import Volume, holds_angles, require_place, w
 from geograd.files.stored import warn
 from geograd.geometry import Orbit, Views
 from geograd.geometry.ideal import ideal_views
-from geograd.geometry.orbit import dot
 from geograd.progress import Progress
 from geograd.reconstruction.realignment import HARMFUL, Realignment
 from geograd.results.table import in_pixels
@@ -111,7 +110,5 @@ def _described(ideal: Views) -> str:
     text += f", pitch {ideal.pitch[0, 0]:.6g}"
     if not ideal.cone:
         return text
-    to_axis, to_detector = (
-        dot(end - ideal.source, ideal.normal)[0] for end in (Orbit.of(ideal).pivots(ideal), ideal.centre)
-    )
+    to_axis, to_detector = Orbit.of(ideal).distances(ideal)
     return f"{text}, source to axis {to_axis:.6g}, to detector {to_detector:.6g}"

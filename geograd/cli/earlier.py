@@ -17,6 +17,8 @@ from geograd.results.record import ScanRecord
 from geograd.results.reuse import carried_over, corrected, require_same_unit
 from geograd.results.storage import read_document, read_record
 
+_SAME_COLUMN = 0.01  # pixels
+
 
 def start_from(path: Path, scan: Scan, nominal: Nominal, given: Overrides) -> ScanRecord:
     """This scan under those corrections, if it was read as the earlier one was."""
@@ -50,11 +52,18 @@ def _compare_flags(path: Path, document: dict[str, Any], scan: Scan, given: Over
             f"so its corrections hold for {scan.name} only if that is read in the same way"
         )
     center = (document.get("geometry") or {}).get("center")
-    if (center is None) != (given.center is None):
-        raise ValueError(
-            f"{path} was made {'without --center' if center is None else f'with --center {center}'}, "
-            "and its corrections count from there, so this run must start from there too"
-        )
+    if center is None and given.center is not None:
+        raise ValueError(f"{path} was made without --center, and its corrections count from there; leave that out")
+    if center is not None:
+        # The same place on a detector that is binned, or cropped about the same middle.
+        kept = (document["detector"]["columns"] - 1) / 2, (scan.shape[2] - 1) / 2
+        binning = (document.get("images") or {}).get("columns", scan.raw.uncropped[2]) / scan.raw.uncropped[2]
+        needed = kept[1] + (center - kept[0]) / binning
+        if given.center is None or abs(given.center - needed) > _SAME_COLUMN:
+            raise ValueError(
+                f"{path} was made with --center {center:g}, and its corrections count from there, "
+                f"so this run needs --center {needed:.2f}"
+            )
     reversals = document.get("reversed")
     for flag in () if given.whole or reversals is None else ("reverse", "reverse_feed"):
         then[flag], now[flag] = flag in (reversals or ()), getattr(given, flag)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from geograd.geometry.views import Views
+
+T = TypeVar("T")
 
 LEAPING = np.radians(30)  # a typical step between views, above which they do not sweep round the object
 _SNAP = np.cos(np.radians(2))  # an axis this close to z is z, blurred by per-view errors
@@ -69,6 +72,18 @@ class Orbit:
     def is_limited(self) -> bool:
         """Whether the views turn, but by clearly less than the half turn that a slice needs."""
         return bool(0 < np.ptp(self.azimuth) < 0.9 * np.pi)
+
+    def in_turn(self, numbers: np.ndarray) -> np.ndarray:
+        """These views in the order of their angles."""
+        return numbers[np.argsort(self.azimuth[numbers], kind="stable")]
+
+    def as_rows_and_columns(self, along: T, across: T) -> tuple[T, T]:
+        """From what holds along the axis and across it, to the order of an image's sides."""
+        return (across, along) if self.across_rows else (along, across)
+
+    def distances(self, views: Views) -> np.ndarray:
+        """The typical ones from a cone beam's source to the axis, and to the detector."""
+        return np.median([dot(end - views.source, views.normal) for end in (self.pivots(views), views.centre)], axis=1)
 
     def pivots(self, views: Views) -> np.ndarray:
         """(views, 3) points of the axis nearest to each view's central ray."""

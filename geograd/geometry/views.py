@@ -237,6 +237,12 @@ class Views:
         return np.stack([arc * radius / pitch, up / height * (1 - t) + t * flat[..., 1]], axis=-1)
 
 
+def locate(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(..., 2) columns and rows from the centre, of points under the views' matrices that they broadcast with."""
+    mapped = np.einsum("...ij,...j->...i", matrices[..., :3], points) + matrices[..., 3]
+    return mapped[..., :2] / mapped[..., 2:]
+
+
 def rotate(vectors: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """(views, n, 3) vectors under one rotation vector, or one per view."""
     return vectors @ Rotation.from_rotvec(rotations.reshape(-1, 3)).as_matrix().transpose(0, 2, 1)

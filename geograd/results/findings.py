@@ -71,7 +71,7 @@ class Findings(Portable):
     confirmed_by: tuple[str, ...] = field(default=(), kw_only=True)
     estimates: dict[str, OwnEstimate] = field(default_factory=dict, kw_only=True)
     stop_reason: str | None = field(default=None, kw_only=True)
-    verdict: Verdict | None = field(default=None, kw_only=True)
+    _verdict: Deferred[Verdict] | None = field(default=None, kw_only=True)
     unchanged: tuple[str, ...] = field(default=(), kw_only=True)
     device: str | None = field(default=None, kw_only=True)
 
@@ -89,6 +89,11 @@ class Findings(Portable):
     def loss_history(self) -> np.ndarray:
         """That misfit at each iteration."""
         return self._residuals.get().history
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """The result's sharpness against that of the start and of a control geometry."""
+        return None if self._verdict is None else self._verdict.get()
 
     @property
     def reliable(self) -> bool:

@@ -31,7 +31,7 @@ class HalfTurns:
         """In a square as `near` to that point as both halves see. None unless the views go round a level circle."""
         views = record.views
         orbit = Orbit.of(views, record.grid.centre_in_space)
-        numbers = np.delete(np.arange(len(views)), list(record.left_out))
+        numbers = record.used
         azimuth = (orbit.azimuth[numbers] - orbit.azimuth[0] + 1e-6) % (2 * np.pi)
         gaps = np.diff(np.sort(azimuth), append=azimuth.min() + 2 * np.pi)
         pixel = float(orbit.pixel_size(views)[int(orbit.across_rows)])

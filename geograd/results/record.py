@@ -30,8 +30,13 @@ class ScanRecord(Findings):
     metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 
     @property
+    def used(self) -> np.ndarray:
+        """The numbers of the views that were not left out."""
+        return np.delete(np.arange(len(self.views)), list(self.left_out))
+
+    @property
     def axis(self) -> Axis:
-        views = self.views[np.delete(np.arange(len(self.views)), list(self.left_out))]
+        views = self.views[self.used]
         return Axis.of(views if len(views) else self.views, Orbit.of(self.nominal).across_rows)
 
     def volume(self) -> np.ndarray:
@@ -76,7 +81,7 @@ class ScanRecord(Findings):
         signs = np.array(list(itertools.product((-1, 1), repeat=3)))
         points = orbit.pivots(views)[:, None] + signs @ np.stack(sides, axis=1)
         distances = np.linalg.norm(self.views.locate(points) - views.locate(points), axis=2)
-        return rms(np.delete(distances, list(self.left_out), axis=0))
+        return rms(distances[self.used])
 
     def _pixel(self, name: str) -> float | None:
         quantity = KINDS[name].quantity

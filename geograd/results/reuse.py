@@ -57,10 +57,7 @@ def corrected(record: ScanRecord, views: Views, ndim: int, name: str, stacklevel
     doubts = [f"{', '.join(left)} cannot be carried over to another scan, and is left out"] if left else []
     if not record.reliable:
         doubts.append("the calibration is not reliable; see its warnings")
-    if (
-        views.cone
-        and np.abs(_distances(views, orbit) / _distances(record.nominal, own_orbit) - 1).max() > _SAME_DISTANCE
-    ):
+    if views.cone and np.abs(orbit.distances(views) / own_orbit.distances(record.nominal) - 1).max() > _SAME_DISTANCE:
         doubts.append(
             f"{name} has other distances than the calibration had. Its corrections are lengths in its own unit, "
             "and a stage that has moved may need new ones"
@@ -157,8 +154,3 @@ def _is_binning(ratio: float) -> bool:
 def _is_as_wide(one: Views, other: Views) -> bool:
     widths = [each.cols * np.median(each.pitch[:, 0]) for each in (one, other)]
     return bool(np.isclose(widths[0], widths[1], rtol=_SAME_DISTANCE, atol=0))
-
-
-def _distances(views: Views, orbit: Orbit) -> np.ndarray:
-    """From the source to the axis, and to the detector."""
-    return np.median([dot(end - views.source, views.normal) for end in (orbit.pivots(views), views.centre)], axis=1)

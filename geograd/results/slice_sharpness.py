@@ -9,15 +9,18 @@ Journal of the Optical Society of America A 23, 2006).
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from geograd.geometry import Grid, Orbit
+from geograd.lazy import Deferred
 from geograd.numerics.effect import REGIONS, Effect
 from geograd.results.imaging import Imaging
 from geograd.results.record import ScanRecord
 from geograd.results.slices import telling_slice
+from geograd.results.verdict import Verdict
 
 _SMOOTHING = 1.0  # pixels, against noise and the streaks of few views
 _BIN = 0.04  # of the histogram, in standard deviations
@@ -26,7 +29,12 @@ _ENOUGH_PIXELS, _MOST_SLICES = 2**15, 5
 _BLOCK = 8  # pixels along each side of the blocks that are dealt out to the regions
 
 
-def sharpness_gain(record: ScanRecord, imaging: Imaging) -> Effect:
+def with_verdict(record: ScanRecord, imaging: Imaging, contrast: Effect) -> ScanRecord:
+    """The slices are made only when the verdict is read. `contrast` is the gain over the control geometry."""
+    return replace(record, _verdict=Deferred(lambda: Verdict.of(_sharpness_gain(record, imaging), contrast)))
+
+
+def _sharpness_gain(record: ScanRecord, imaging: Imaging) -> Effect:
     """The share of the result's sharpness that the starting geometry lacks."""
     orbit = Orbit.of(record.views)
     pixel = (

@@ -58,9 +58,8 @@ class Slices:
             along = compare(_slice_grid(whole, (0, 2), np.array(whole.centre)), (0, 2))
             sharpest = along if orbit.is_limited else across
         grid = _close_up_grid(sharpest, float(orbit.pixel_size(record.views).min()))
-        used = np.delete(np.arange(len(record.views)), list(record.left_out))
-        before = imaging.unbinned_fdk(record.nominal, grid, among=used)
-        series = before and imaging.unbinned_fdk(record.views, grid, AXIS_STEPS, among=used)
+        before = imaging.unbinned_fdk(record.nominal, grid, among=record.used)
+        series = before and imaging.unbinned_fdk(record.views, grid, AXIS_STEPS, among=record.used)
         is_binned = not series
         if not (before and series):
             before, series = imaging.fdk(record.nominal, grid), imaging.fdk(record.views, grid, AXIS_STEPS)

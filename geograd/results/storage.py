@@ -102,7 +102,7 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
             estimates={name: _own_estimate(entries) for name, entries in document.get("estimates", {}).items()},
             stop_reason=None if document.get("stop_reason") is None else str(document["stop_reason"]),
             warnings=_notices(document),
-            verdict=_verdict(document.get("verdict")),
+            _verdict=_verdict(document.get("verdict")),
             unchanged=tuple(map(str, document.get("unchanged", ()))),
             views=_views(document, "vectors"),
             nominal=_views(document, "nominal_vectors"),
@@ -166,8 +166,8 @@ def _left_out(document: dict[str, Any]) -> tuple[int, ...]:
     return tuple(views)
 
 
-def _verdict(entries: dict[str, Any] | None) -> Verdict | None:
-    return None if entries is None else Verdict(**{name: float(value) for name, value in entries.items()})
+def _verdict(entries: dict[str, Any] | None) -> Deferred[Verdict] | None:
+    return None if entries is None else Deferred.of(Verdict(**{name: float(each) for name, each in entries.items()}))
 
 
 def _views(document: dict[str, Any], key: str) -> Views:

@@ -121,6 +121,11 @@ def test_a_centre_is_the_start_of_a_calibration(run, volume):
     result = astra.load("near/calibration.json")
     assert (result.values["cor"], result.axis.column) == pytest.approx((0.8, 21.8), abs=0.03)
     assert "with --center 21" in run(f"calibrate scan.npy {BARE} --from near --free none --out next")[2]
+    later = f"{BARE} --from near --free none --out next"
+    assert "needs --center 21.00" in run(f"calibrate scan.npy {later} --center 19")[2]
+    assert "needs --center 17.00" in run(f"calibrate scan.npy {later} --center 21 --crop :,4:-4")[2]
+    assert run(f"calibrate scan.npy {later} --center 17 --crop :,4:-4")[0] == 0
+    assert astra.load("next/calibration.json").axis.column == pytest.approx(17.8, abs=0.03)
     assert "within 0 to 39" in run(f"calibrate scan.npy {BARE} --center 40 --out far")[2]
 
 

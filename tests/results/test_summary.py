@@ -27,7 +27,7 @@ def test_the_summary_says_what_was_found_and_how_far_to_trust_it():
     found = replace(
         record("detector_offset", np.array([3, 0]), np.full(2, 0.0234), views=moved, warnings=warnings),
         remaining_error=0.0234,
-        verdict=Verdict(0.8, 9, 0.4, 9),
+        _verdict=Deferred.of(Verdict(0.8, 9, 0.4, 9)),
         method="joint fit",
         confirmed_by=("autofocus",),
         device="cpu",
@@ -104,5 +104,5 @@ def test_a_few_of_a_users_values_are_numbered_and_many_are_pooled():
 def test_the_summary_can_be_printed_in_a_narrow_code_page(monkeypatch, encoding, sign):
     output = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
     monkeypatch.setattr(sys, "stdout", output)
-    print(replace(record("detector_roll", 0.01, 0.001), verdict=Verdict(0.5, 9, 0.4, 9)))
+    print(replace(record("detector_roll", 0.01, 0.001), _verdict=Deferred.of(Verdict(0.5, 9, 0.4, 9))))
     assert f"0.0100 {sign} 0.0010" in output.buffer.getvalue().decode(encoding)

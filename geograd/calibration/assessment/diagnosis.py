@@ -71,7 +71,7 @@ def _how_to_free(request: Request, suspect: Suspect) -> str:
         return _instead_of_auto(request, suspect.request.names)
     knots = suspect.request.smooth.get(suspect.name, 0)
     is_alone = not any(KINDS[name].per_view for name in request.names)  # `smooth` would act on the others too
-    key = "unsmooth" if suspect.name in request.smooth and not knots else "drift" if knots and is_alone else "free"
+    key = "unsmooth" if suspect.name in request.smooth else "drift" if knots and is_alone else "free"
     return request.remedies[key].format(name=suspect.name, knots=math.ceil(knots))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,15 +22,13 @@ from geograd.results.findings import Residuals
 from geograd.results.imaging import Imaging
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
-from geograd.results.slice_sharpness import sharpness_gain
-from geograd.results.verdict import Verdict
 
 _UNDETERMINED = 1.0  # pixels: a standard error
 
 
 def assess(solution: Solution, evidence: Evidence, residuals: Deferred[Residuals], imaging: Imaging) -> ScanRecord:
     request, consensus, outcome = solution.request, solution.consensus, solution.outcome
-    record = ScanRecord(
+    return ScanRecord(
         *_named(request, solution.unknowns, outcome.parameters, outcome.errors),
         _residuals=residuals,
         warnings=tuple(warnings_about(solution, evidence)),
@@ -48,9 +45,6 @@ def assess(solution: Solution, evidence: Evidence, residuals: Deferred[Residuals
         device=solution.subset.pool.local.backend.name,
         imaging=imaging,
     )
-    if evidence.contrast is None:
-        return record
-    return replace(record, verdict=Verdict.of(sharpness_gain(record, imaging), evidence.contrast))
 
 
 def warnings_about(solution: Solution, evidence: Evidence) -> Iterator[Notice]:

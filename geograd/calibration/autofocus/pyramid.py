@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -12,8 +10,6 @@ from geograd.calibration.autofocus.rois import Rois
 from geograd.calibration.autofocus.sharpness import Measure, Probe, is_skewed
 from geograd.calibration.subset import FEWEST_LINES, NARROWEST, Subset
 from geograd.geometry import Views
-
-T = TypeVar("T")
 
 _UNBINNED_START = 200  # pixels across, below which starts are sought in the finest band too
 _WINDOW_PIXELS = 48e6  # of a band that is finer than the kept images, over all views
@@ -98,16 +94,13 @@ class AutofocusModel:
         unknowns = self.unknowns
         orbit = unknowns.orbit
 
-        def as_rows_and_columns(along: T, across: T) -> tuple[T, T]:
-            return (across, along) if orbit.across_rows else (along, across)
-
         def binning_along(step: int, lines: int) -> int:
             return lines if unknowns.planar else max(min(step, lines // FEWEST_LINES), 1)
 
         if binning >= self.kept_binning:
             step = binning // self.kept_binning
             lines = len(self._images.cols if orbit.across_rows else self._images.rows)
-            return Source(as_rows_and_columns(binning_along(step, lines), step))
+            return Source(orbit.as_rows_and_columns(binning_along(step, lines), step))
 
         width, height = unknowns.shape
         along = binning_along(binning, height)
@@ -120,7 +113,7 @@ class AutofocusModel:
         middle = np.median(views.locate(pivots[:, None])[:, 0], axis=0)
         across = int(orbit.across_rows)
         window = _window(middle[1 - across], kept_height, height), _window(middle[across], kept_width, width)
-        return Source(as_rows_and_columns(along, binning), as_rows_and_columns(*window))
+        return Source(orbit.as_rows_and_columns(along, binning), orbit.as_rows_and_columns(*window))
 
 
 def _window(middle: float, length: int, count: int) -> slice:

@@ -66,7 +66,7 @@ class ExpandedScore:
         self._expansion = score.expand(unknowns, parameters)
         self._motion = Motion(unknowns.of_views(score.views), unknowns.tangents(parameters).subset(score.views))
         views = score.subset.chosen[score.views]
-        self._views = views[np.argsort(scan.orbit.azimuth[views], kind="stable")]
+        self._views = scan.orbit.in_turn(views)
         runs = np.zeros(len(scan.nominal))
         runs[self._views] = regions(len(views))
         self._runs = widest.from_views(runs).round().astype(int)  # of neighbouring views, for each unknown

@@ -75,7 +75,7 @@ def _centroid_shifts(radiographs: Radiographs, views: Views, orbit: Orbit, is_pe
     # Each slice of a long object keeps its mass from view to view, which shows how far it has risen.
     risen = np.zeros(len(views))
     if is_long and len(places[along]) >= FEWEST_SLICES:
-        order = np.flatnonzero(good)[np.argsort(orbit.azimuth[good], kind="stable")]
+        order = orbit.in_turn(np.flatnonzero(good))
         if (profiles := Profiles.align(images.values.sum(axis=2 - across)[order])) is not None:
             risen[order] = (profiles.shifts - profiles.shifts.mean()) * (places[along][1] - places[along][0])
     found = np.zeros((len(views), 2))

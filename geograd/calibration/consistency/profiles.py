@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
-from scipy.signal import fftconvolve
 
 FEWEST_SLICES = 16
 _SAMPLES = 200  # finer detail in a profile is mostly noise
@@ -59,6 +58,8 @@ class Profiles:
 
 def _chained(detail: np.ndarray) -> np.ndarray:
     """Whole shifts. From the middle outwards, each profile is matched with the mean of those before it."""
+    from scipy.signal import fftconvolve  # slow to load, and most scans do without it
+
     views, count = detail.shape
     total, seen = np.zeros((2, 3 * count))
     starts = np.full(views, count)

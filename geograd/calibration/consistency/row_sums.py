@@ -50,7 +50,7 @@ class RowSums(Estimator):
     def _fit(self, subset: Subset) -> Fit | None:
         unknowns, images = subset.unknowns, subset.radiographs.images
         across_rows = unknowns.orbit.across_rows
-        views = subset.usable[np.argsort(unknowns.orbit.azimuth[subset.usable], kind="stable")]
+        views = unknowns.orbit.in_turn(subset.usable)
         values = images.values.swapaxes(1, 2) if across_rows else images.values
         moments = np.array([_moments(values[view]) for view in views])
         if (profiles := Profiles.align(moments[:, 0])) is None:

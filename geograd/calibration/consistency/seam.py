@@ -98,8 +98,7 @@ class Seam:
         across = max(binning // self.images.binning_across(self.unknowns.orbit), 1)
         lines = self.images.values.shape[1 + self.unknowns.orbit.across_rows]
         along = min(max(across, -(-lines // _LARGEST)), lines)
-        steps = (across, along) if self.unknowns.orbit.across_rows else (along, across)
-        return self.images.binned(steps, CpuBackend())
+        return self.images.binned(self.unknowns.orbit.as_rows_and_columns(along, across), CpuBackend())
 
     def _detail(self, values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """The fine part across the axis, which becomes the last of the array's axes."""

@@ -41,8 +41,7 @@ class Sequence:
         step = -(-max(counts) // _WIDEST)
         rows, cols = (max(min(step, count // PATCH_ROOM), 1) for count in counts)
         images = images.binned((counts[0] if planar else rows, cols), backend)
-        usable = np.flatnonzero(~radiographs.bad_views)
-        numbers = usable[np.argsort(orbit.azimuth[usable], kind="stable")]
+        numbers = orbit.in_turn(np.flatnonzero(~radiographs.bad_views))
         # What is fixed on the detector would hold the views where they are.
         pattern = backend.asarray(fine_part(to_host(images.values.mean(axis=0)))) if len(numbers) > 30 else 0
         detail = backend.xp.empty((len(numbers), *images.values.shape[1:]), np.float32)

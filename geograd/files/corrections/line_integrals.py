@@ -12,6 +12,7 @@ from geograd.files.corrections.references import Reference, read_reference
 from geograd.files.opening import header_or_itself, open_stored, unused_fields
 from geograd.files.options import Reading, listed
 from geograd.files.stored import warn
+from geograd.lazy import three_slices
 from geograd.preprocessing.faults import fill_gaps
 
 _DARKEST = 1e-5  # the transmission that a pixel with no counts is given
@@ -80,7 +81,7 @@ class Scan:
         return f"intensities; {'less the dark field, ' * (self._dark is not None)}divided by {level}, then -log"
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
-        views, rows, cols = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]
+        views, rows, cols = three_slices(index)
         lines = range(self.shape[1])[rows]
         numbers = range(self.shape[0])[views]
         block = np.zeros((len(numbers), len(lines), len(range(self.shape[2])[cols])), np.float32)

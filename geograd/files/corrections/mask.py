@@ -9,6 +9,7 @@ import numpy as np
 from geograd.files.corrections.arrangement import Arranged, axis_order
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.references import arranged_like, open_beside
+from geograd.lazy import three_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Mask:
         return mask
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
-        views, rows, cols = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]
+        views, rows, cols = three_slices(index)
         wanted, places = np.unique(self.numbers[views], return_inverse=True)
         block = np.concatenate([self.frames.read(slice(frame, frame + 1), rows) for frame in wanted.tolist()])
         if not (np.isfinite(block) & (block >= 0)).all():

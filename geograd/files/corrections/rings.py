@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.signal import savgol_filter
 
 _STRETCHES = 9  # of the scan. The object's own fine detail differs between them, and the detector's does not
-_DOUBT = 1.0  # median deviations between the stretches, at which half of a pixel's offset is believed
 _SLOPE_WIDTH = 5  # pixels
 _RIPPLE_WIDTH = 1 / 24  # of the detector; what is broader may be the object
 _LEAST_RIPPLE_WIDTH = 7  # pixels, within which a cubic leaves something over
@@ -32,13 +30,16 @@ def fixed_pattern(stack: Any, report: Callable[[float], None]) -> np.ndarray:
         patterns.append(_fine_part(total / len(stretch)))
         mean += total / count
     lone = np.median(patterns, axis=0)
-    doubt = _DOUBT * np.median(np.abs(patterns - lone), axis=0)
+    # An offset that is no larger than its spread between the stretches is at most half believed.
+    doubt = np.median(np.abs(patterns - lone), axis=0)
     lone *= lone**2 / (lone**2 + doubt**2 + 1e-30)
     return (lone + _ripple(mean - lone)).astype(np.float32)
 
 
 def _ripple(mean: np.ndarray) -> np.ndarray:
     """What a smooth curve misses of the mean view, away from the object's edges."""
+    from scipy.signal import savgol_filter  # slow to load, and most runs do without it
+
     width = 2 * round(_RIPPLE_WIDTH * mean.shape[1] / 2 - 0.5) + 1
     if width < _LEAST_RIPPLE_WIDTH:
         return np.zeros_like(mean)

@@ -6,6 +6,7 @@ import numpy as np
 
 from geograd.files.corrections.line_integrals import Scan
 from geograd.geometry import Views
+from geograd.lazy import three_slices
 
 
 class Selection:
@@ -25,7 +26,7 @@ class Selection:
         self.shape = self.views.shape
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
-        views, rows, cols = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))[:3]
+        views, rows, cols = three_slices(index)
         down, across = self._binning
         lines = range(self.shape[1])[rows]
         numbers = self._numbers[views].tolist()

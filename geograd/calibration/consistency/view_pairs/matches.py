@@ -11,6 +11,7 @@ from geograd.calibration.parameters.tangents import Tangents
 from geograd.calibration.parameters.unknowns import NUDGE
 from geograd.geometry import Views
 from geograd.geometry.orbit import unit
+from geograd.geometry.views import locate
 
 LEAST_SHARE = 0.3  # of a place's squared slopes that both views must have in common; the rest is noise
 
@@ -56,9 +57,3 @@ class Matches:
         columns = (k * self.views[:, :, None] + np.arange(k)).ravel()
         entries = np.column_stack(slopes).ravel(), columns, 2 * k * np.arange(len(self) + 1)
         return sparse.csr_array(entries, (len(self), count * k)) @ tangents.amounts
-
-
-def locate(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(..., 2) columns and rows from the centre, of points under the views' matrices that they broadcast with."""
-    mapped = np.einsum("...ij,...j->...i", matrices[..., :3], points) + matrices[..., 3]
-    return mapped[..., :2] / mapped[..., 2:]

@@ -11,10 +11,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from geograd.calibration.consistency.view_pairs.matches import LEAST_SHARE, Matches, locate
+from geograd.calibration.consistency.view_pairs.matches import LEAST_SHARE, Matches
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.orbit import dot, unit
-from geograd.geometry.views import centred
+from geograd.geometry.views import centred, locate
 from geograd.numerics.effect import REGIONS
 from geograd.preprocessing.reading import Images
 from geograd.projector.rays import project

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from geograd.geometry import Views
 from geograd.geometry.views import centred
 from geograd.preprocessing.reading import Images
 
-T = TypeVar("T")
 HALF_STRIP = 11  # rows on either side of the orbit's plane, within which conjugate rays nearly coincide
 _ROOM = 8  # further rows, for the views to move in
 _BARS = 48  # across the detector. A line at the steepest slope that is used crosses a few rows in each
@@ -20,7 +18,6 @@ _BARS = 48  # across the detector. A line at the steepest slope that is used cro
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    binning: int
     strip: Images  # the rows about the plane of the source's orbit
     bars: Images  # all rows, in a few wide columns
     is_transposed: bool
@@ -34,14 +31,11 @@ class Sides:
         rise = min(binning, height)
         middle = np.median(unknowns.nominal.locate(foot[None])[:, 0, 1 - is_transposed])
         near = np.flatnonzero(np.abs(centred(height) - middle) < rise * (HALF_STRIP + _ROOM))
-
-        def in_order(along: T, across: T) -> tuple[T, T]:
-            return (across, along) if is_transposed else (along, across)
-
+        in_order = unknowns.orbit.as_rows_and_columns
         strip = subset.read(subset.chosen, in_order(rise, binning), in_order(slice(near[0], near[-1] + 1), slice(None)))
         kept = subset.radiographs.images.binning_across(unknowns.orbit)
         bars = subset.read(subset.chosen, in_order(rise, kept * max(width // (kept * _BARS), 1)))
-        return cls(binning, _upright(strip, is_transposed), _upright(bars, is_transposed), is_transposed)
+        return cls(_upright(strip, is_transposed), _upright(bars, is_transposed), is_transposed)
 
     def detector(self, images: Images, views: Views) -> Views:
         """The scan's `views`, with the pixels of the strip or the bars."""

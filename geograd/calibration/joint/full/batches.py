@@ -117,7 +117,7 @@ def batch_count(views: int) -> int:
 def batches_of(subset: Subset, extent: Extent, tangents: Tangents, stay_on_device: bool) -> Iterator[Batches]:
     """Reads the views, and deals them out to the ranks for as long as the block lasts."""
     chosen = extent.sampling.chosen
-    in_turn = chosen[np.argsort(subset.unknowns.orbit.azimuth[chosen], kind="stable")]
+    in_turn = subset.unknowns.orbit.in_turn(chosen)
     count = batch_count(len(chosen))
     members = [np.sort(in_turn[first::count]) for first in range(count)]
     try:
