@@ -39,9 +39,9 @@ class Observation(NamedTuple):
 
 def true_parameters(unknowns, truth):
     parameters = unknowns.zeros()
-    for group in unknowns.groups:
-        values = np.reshape(truth[group.name], (-1, len(group.kind.components)))
-        parameters[group.span] = values[:, group.component] / group.scale
+    for block in unknowns.blocks:
+        values = np.reshape(truth[block.name], (-1, len(block.kind.components)))
+        parameters[block.span] = values[:, block.component] / block.scale
     return parameters
 
 

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from geograd.calibration.estimate import Estimate
-from geograd.calibration.parameters.unknowns import Group
+from geograd.calibration.parameters.unknowns import Block
 from geograd.calibration.solution import Solution
 from geograd.numerics.linear_algebra import factorize
 
@@ -41,48 +41,48 @@ class Curve(NamedTuple):
 
 def smooth_drifts(solution: Solution) -> Solution:
     answer = solution.consensus.answer
-    groups = [group for group in answer.subset.unknowns.groups if group.name in solution.request.auto_smooth]
-    if not groups or len(answer.subset.chosen) < 4 * _BESIDE_SLIP:
+    blocks = [block for block in answer.subset.unknowns.blocks if block.name in solution.request.auto_smooth]
+    if not blocks or len(answer.subset.chosen) < 4 * _BESIDE_SLIP:
         return solution
-    curve = best_curve(answer, groups)
+    curve = best_curve(answer, blocks)
     return replace(solution, consensus=replace(solution.consensus, answer=curve.estimate), slips=curve.slips)
 
 
-def best_curve(answer: Estimate, groups: list[Group]) -> Curve:
-    """These `groups` of the answer's unknowns have a value for each view."""
+def best_curve(answer: Estimate, blocks: list[Block]) -> Curve:
+    """These `blocks` of the answer's unknowns have a value for each view."""
     views = len(answer.subset.chosen)
-    best = _with_slips(answer, groups, ())
+    best = _with_slips(answer, blocks, ())
     # The best of many places gains this much by chance.
     chance = 2 * math.log(views) * answer.motion.rms(answer.split(answer.covariance_root)[1]) ** 2 / views
     for _ in range(_MOST_SLIPS):
-        curve = _with_slips(answer, groups, tuple(sorted([*best.slips, _likeliest_slip(answer, groups, best.slips)])))
+        curve = _with_slips(answer, blocks, tuple(sorted([*best.slips, _likeliest_slip(answer, blocks, best.slips)])))
         if curve.risk > best.risk - 2 * chance:
             break
         best = curve
     return best
 
 
-def _with_slips(answer: Estimate, groups: list[Group], slips: tuple[int, ...]) -> Curve:
+def _with_slips(answer: Estimate, blocks: list[Block], slips: tuple[int, ...]) -> Curve:
     """One length for all components, and then each one's own."""
     lengths = [0.0, *np.geomspace(0.5, _LONGEST * len(answer.subset.chosen), 8).tolist()]
-    curves = [_curve(answer, groups, (length,) * len(groups), slips) for length in lengths]
+    curves = [_curve(answer, blocks, (length,) * len(blocks), slips) for length in lengths]
     best = min(curves, key=lambda curve: curve.risk)
-    for index in range(len(groups)) if len(groups) > 1 else ():
+    for index in range(len(blocks)) if len(blocks) > 1 else ():
         tried = ((*best.lengths[:index], length, *best.lengths[index + 1 :]) for length in lengths)
-        best = min([_curve(answer, groups, each, slips) for each in tried], key=lambda curve: curve.risk)
+        best = min([_curve(answer, blocks, each, slips) for each in tried], key=lambda curve: curve.risk)
     return best
 
 
-def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], slips: tuple[int, ...]) -> Curve:
+def _curve(answer: Estimate, blocks: list[Block], lengths: tuple[float, ...], slips: tuple[int, ...]) -> Curve:
     motion, size = answer.motion, len(answer.parameters)
     views = len(answer.subset.chosen)
     middles = np.setdiff1d(np.arange(1, views - 1), [*slips, *(view - 1 for view in slips)])
     bends = sparse.csr_array(sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(views, views)))[middles]
     penalty = sparse.csc_array((size, size))
-    for group, length in zip(groups, lengths, strict=True):
-        own = bends @ sparse.eye_array(views, size, k=group.span.start)
-        penalty += length**4 * motion.metric.diagonal()[group.span].mean() * (own.T @ own)
-    members = np.concatenate([np.r_[group.span] for group in groups])
+    for block, length in zip(blocks, lengths, strict=True):
+        own = bends @ sparse.eye_array(views, size, k=block.span.start)
+        penalty += length**4 * motion.metric.diagonal()[block.span].mean() * (own.T @ own)
+    members = np.concatenate([np.r_[block.span] for block in blocks])
     metric = motion.metric[members][:, members]
     solve = factorize(metric + penalty[members][:, members], np.full(len(members), 1e-6 * metric.diagonal().mean()))
     rows = np.vstack([answer.parameters, answer.covariance_root])
@@ -96,13 +96,13 @@ def _curve(answer: Estimate, groups: list[Group], lengths: tuple[float, ...], sl
     return Curve(motion.rms(root) ** 2 + bias, lengths, slips, estimate)
 
 
-def _likeliest_slip(answer: Estimate, groups: list[Group], known: tuple[int, ...]) -> int:
+def _likeliest_slip(answer: Estimate, blocks: list[Block], known: tuple[int, ...]) -> int:
     """The view at which the values leap most against their usual slope nearby."""
-    values = np.array([answer.parameters[group.span] for group in groups])
+    values = np.array([answer.parameters[block.span] for block in blocks])
     leaps = ndimage.correlate1d(values, np.repeat([-1, 1], _BESIDE_SLIP), mode="nearest")
     leaps -= ndimage.median_filter(leaps, (1, 8 * _BESIDE_SLIP + 1), mode="reflect")
     strengths = answer.motion.metric.diagonal()
-    sizes = np.sum(leaps**2 * np.array([strengths[group.span] for group in groups]), axis=0)
+    sizes = np.sum(leaps**2 * np.array([strengths[block.span] for block in blocks]), axis=0)
     for view in (0, *known):
         sizes[max(view - _BESIDE_SLIP + 1, 0) : view + _BESIDE_SLIP] = 0
     return int(np.argmax(sizes))

@@ -69,7 +69,7 @@ def undo_unsupported(
     is_per_view = unknowns.is_per_view
     has_data = ~is_per_view | (unknowns.from_views(np.ones(len(unknowns.nominal))) > 0)
     unchanged = []
-    for label, members, per_view in unknowns.components()[: len(unknowns.groups)]:
+    for label, members, per_view in unknowns.components()[: len(unknowns.blocks)]:
         measured = members[has_data[members]]
         is_small = rms(parameters[measured]) <= _SUPPORTED[per_view] * rms(errors[measured])
         if not (is_small or label in undetermined):

@@ -46,8 +46,8 @@ def test_a_shift_that_is_hardly_seen_has_no_parts_that_are(rng):
     unknowns = subset.unknowns
     along = rng.normal(size=(len(unknowns.nominal), 1)) * unknowns.nominal.beam
     step = unknowns.zeros()
-    for group in unknowns.groups:
-        step[group.span] = along[:, group.component]
+    for block in unknowns.blocks:
+        step[block.span] = along[:, block.component]
     estimate = Estimate(subset, unknowns.zeros(), step[None])
     plain = estimate.motion.rms(trend_and_jitter(unknowns, step, subset.usable))
     assert estimate.motion.rms(estimate.split(step)) < 0.2 * plain

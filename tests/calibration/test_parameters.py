@@ -17,7 +17,7 @@ def unknowns_of(names, cone=False, **smooth):
 
 def test_a_smooth_parameter_is_a_cubic_spline_with_knots_that_many_views_apart():
     unknowns = unknowns_of(["angle"], angle=8)
-    units = np.eye(unknowns.size)[unknowns.groups[0].span]
+    units = np.eye(unknowns.size)[unknowns.blocks[0].span]
     basis = np.column_stack([unknowns.values(unit)["angle"] for unit in units])
     view = np.arange(41.0)
     cubics = [(view / 40) ** power for power in range(4)]
@@ -27,7 +27,7 @@ def test_a_smooth_parameter_is_a_cubic_spline_with_knots_that_many_views_apart()
 
 
 def test_knots_as_close_as_the_views_leave_one_value_per_view():
-    np.testing.assert_array_equal(unknowns_of(["angle"], angle=1).groups[0].spread.toarray(), np.eye(41))
+    np.testing.assert_array_equal(unknowns_of(["angle"], angle=1).blocks[0].spread.toarray(), np.eye(41))
 
 
 def test_tangents_predict_the_views_near_a_point(rng):
@@ -56,7 +56,7 @@ def test_motion_is_in_pixels_and_leaves_out_a_move_of_the_whole_object():
 def test_least_motion_takes_out_a_move_of_the_whole_object_and_keeps_the_image(rng):
     unknowns = unknowns_of(["detector_shift"])
     parameters = unknowns.zeros()
-    across, along = (group.span for group in unknowns.groups)
+    across, along = (block.span for block in unknowns.blocks)
     parameters[across] = 2 * np.cos(6 * np.pi * np.arange(41) / 41)
     wobble = parameters.copy()
     parameters[across] += 3 * np.cos(2 * np.pi * np.arange(41) / 41)
@@ -76,7 +76,7 @@ def test_wider_unknowns_express_the_same_geometry(rng):
 def test_a_component_is_kept_if_its_own_errors_are_small_whatever_those_of_the_others(rng):
     """Along the beam each shift is vague, so its standard error is large. Across it, only the heights are vague."""
     unknowns = unknowns_of(["object_shift"])
-    x, y, z = (group.span for group in unknowns.groups)
+    x, y, z = (block.span for block in unknowns.blocks)
     parameters, deviations = unknowns.zeros(), np.zeros((16, unknowns.size))
     parameters[y], parameters[z] = rng.normal(0, 0.5, 41), rng.normal(0, 2, 41)
     along_beam = rng.normal(0, 0.25, (16, 41, 1)) * unknowns.nominal.beam / np.linalg.norm(unknowns.nominal.beam[0])

@@ -27,7 +27,7 @@ def smoothed(subset, across, along, seed):
     truth = np.r_[across, along, np.zeros(unknowns.size - 400)]
     sizes = NOISE * unknowns.is_per_view
     answer = Estimate(subset, truth + np.random.default_rng(seed).normal(0, sizes), independent(sizes))
-    curve = best_curve(answer, unknowns.groups)
+    curve = best_curve(answer, unknowns.blocks)
     gain = curve.estimate.distance(truth) / answer.distance(truth)
     return SimpleNamespace(gain=gain, slips=curve.slips, truth=truth, estimate=curve.estimate)
 

@@ -31,7 +31,7 @@ class Suspect:
     @cached_property
     def is_own(self) -> np.ndarray:
         """Of its unknowns, those that it frees."""
-        return self.unknowns.mask(*(np.r_[group.span] for group in self.unknowns.groups if group.name == self.name))
+        return self.unknowns.mask(*(np.r_[block.span] for block in self.unknowns.blocks if block.name == self.name))
 
     @property
     def complexity(self) -> tuple[int, int]:

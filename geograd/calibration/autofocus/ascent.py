@@ -79,8 +79,8 @@ def _ascend(objective: Objective, parameters: np.ndarray, width: np.ndarray) -> 
 def _stretches(unknowns: Unknowns) -> np.ndarray:
     """Unit steps that change the length of an arc below a half turn. Views that close up always look more alike."""
     azimuth = unknowns.orbit.azimuth
-    turns = [group for group in unknowns.groups if group.per_view and group.kind.is_angle]
+    turns = [block for block in unknowns.blocks if block.per_view and block.kind.is_angle]
     steps = np.zeros((len(turns) if unknowns.orbit.is_limited else 0, unknowns.size))
-    for step, group in zip(steps, turns, strict=False):
-        step[group.span] = group.spread.T @ (azimuth - azimuth.mean())
+    for step, block in zip(steps, turns, strict=False):
+        step[block.span] = block.spread.T @ (azimuth - azimuth.mean())
     return steps / np.linalg.norm(steps, axis=1, keepdims=True)

@@ -90,7 +90,7 @@ class RowSums(Estimator):
 def _applies(subset: Subset) -> bool:
     unknowns, images = subset.unknowns, subset.radiographs.images
     return (
-        any(group.per_view and not group.kind.is_angle for group in unknowns.groups)
+        any(block.per_view and not block.kind.is_angle for block in unknowns.blocks)
         and not unknowns.nominal.cone
         and subset.is_whole_across
         and len(subset.usable) >= REGIONS

@@ -24,15 +24,15 @@ def search_angles(
 ) -> np.ndarray:
     """`parameters`, with the views that fit worst moved to other angles where those fit clearly better."""
     count = len(unknowns.nominal)
-    separate = [g for g in unknowns.groups if g.per_view and g.span.stop - g.span.start == count]
-    angles = [g.span for g in separate if g.is_about_axis]
+    separate = [each for each in unknowns.blocks if each.per_view and each.span.stop - each.span.start == count]
+    angles = [each.span for each in separate if each.is_about_axis]
     # Errors of under a level's pixel are within the descent's own reach.
     if not angles or _TRIED[-1] * parameters[angles[0]].std() < factor:
         return parameters
     chosen = problem.measurement.sampling.chosen
     owners = np.full(unknowns.size, -1)  # the view that each unknown moves alone
-    for group in separate:
-        owners[group.span] = np.arange(count)
+    for block in separate:
+        owners[block.span] = np.arange(count)
 
     def misfits(trial: np.ndarray) -> np.ndarray:
         level = problem.measurement.about(unknowns.tangents(trial))

@@ -103,7 +103,7 @@ class JointFit:
         # On views that are all alike, angles wander until they fit the grid's own error, which passes for features.
         variation = level.data - level.data.mean(axis=0, keepdims=True)
         are_alike = inner(variation, level.weigh(variation)) < _ALIKE * misfit
-        angles = [group.label for group in unknowns.groups if group.is_about_axis]
+        angles = [block.label for block in unknowns.blocks if block.is_about_axis]
         return [
             label
             for label, members, per_view in unknowns.components()

@@ -44,9 +44,9 @@ def orthogonal_parts(unknowns: Unknowns, parts: np.ndarray, metric: sparse.csc_a
 def second_differences(unknowns: Unknowns, steps: np.ndarray, views: np.ndarray) -> np.ndarray:
     """How far the steps of these `views`, in this order, stray from their neighbours' mean. All else is zero."""
     differences = np.zeros_like(steps)
-    for group in unknowns.groups:
-        if group.spread.shape[1] == len(unknowns.nominal):
-            members = group.span.start + views
+    for block in unknowns.blocks:
+        if block.spread.shape[1] == len(unknowns.nominal):
+            members = block.span.start + views
             differences[..., members[1:-1]] = -np.diff(steps[..., members], 2) / 2
     return differences
 
@@ -55,6 +55,6 @@ def _splines(unknowns: Unknowns) -> tuple[list[slice], np.ndarray]:
     """The unknowns that have a value for each view, and the (views, knots) splines of their trends."""
     azimuth = unknowns.orbit.azimuth
     pieces = _PIECES * unknowns.orbit.turns
-    spans = [group.span for group in unknowns.groups if group.spread.shape[1] == len(azimuth) > pieces + 3]
+    spans = [block.span for block in unknowns.blocks if block.spread.shape[1] == len(azimuth) > pieces + 3]
     places = (azimuth - azimuth.min()) / (np.ptp(azimuth) + 1e-9)
     return spans, cubic_splines(places, pieces).toarray() if spans else np.zeros((len(azimuth), 0))

@@ -31,7 +31,7 @@ _PER_VIEW_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class Block:
     """One component of a built-in parameter."""
 
     name: str
@@ -79,7 +79,7 @@ class Unknowns:
         self.pixel = float(sizes[int(orbit.across_rows)])
         self.reach = self.pixel * max(views.cols, views.rows) / 2
         self.centre = orbit.pivots(views).mean(axis=0)
-        self.groups: list[Group] = []
+        self.blocks: list[Block] = []
         self.size = 0
         self._recent: dict[bytes, Tangents] = {}  # the last used is last
         for name in names:
@@ -89,7 +89,7 @@ class Unknowns:
                     continue
                 spread = _spread(len(views), kind.per_view, smooth.get(name))
                 span = self._take(spread.shape[1])
-                self.groups.append(Group(name, component, self._scale(kind.quantity), span, spread))
+                self.blocks.append(Block(name, component, self._scale(kind.quantity), span, spread))
         self.custom_span = self._take(0 if custom is None else np.size(custom.initial))
         self.custom_scale, self.custom_is_local = self._measure_custom()
         # Shifts, turns and, in a cone beam, the scale.
@@ -131,7 +131,7 @@ class Unknowns:
         part = copy(self)
         part.nominal = self.nominal[chosen]
         part.orbit = self.orbit[chosen]
-        part.groups = [replace(group, spread=group.spread[chosen]) for group in self.groups]
+        part.blocks = [replace(block, spread=block.spread[chosen]) for block in self.blocks]
         if (custom := self.custom) is not None:
             part.custom = replace(custom, function=lambda values: np.asarray(custom.function(values))[chosen])
         vars(part).update(_recent={})
@@ -140,14 +140,14 @@ class Unknowns:
 
     def embedding(self, narrower: Unknowns) -> sparse.csr_array:
         """From the `narrower` unknowns to the same geometry in these, which free all of them, and no more smoothly."""
-        theirs = {(group.name, group.component): group for group in narrower.groups}
+        theirs = {(block.name, block.component): block for block in narrower.blocks}
         rest = np.arange(self.size - self.custom_span.start)
         entries = [(np.ones(len(rest)), self.custom_span.start + rest, narrower.custom_span.start + rest)]
-        for own in self.groups:
-            if (group := theirs.get((own.name, own.component))) is not None:
-                is_alike = own.spread.shape == group.spread.shape
-                block = sparse.coo_array(sparse.eye_array(own.spread.shape[1]) if is_alike else group.spread)
-                entries.append((block.data, own.span.start + block.row, group.span.start + block.col))
+        for own in self.blocks:
+            if (block := theirs.get((own.name, own.component))) is not None:
+                is_alike = own.spread.shape == block.spread.shape
+                part = sparse.coo_array(sparse.eye_array(own.spread.shape[1]) if is_alike else block.spread)
+                entries.append((part.data, own.span.start + part.row, block.span.start + part.col))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), (self.size, narrower.size))
 
@@ -170,26 +170,26 @@ class Unknowns:
     @property
     def has_shared_shift(self) -> bool:
         """Whether a shared parameter is there to take the mean of the per-view shifts."""
-        return any(group.kind.places_axis for group in self.groups)
+        return any(block.kind.places_axis for block in self.blocks)
 
     def per_view_sets(self) -> list[np.ndarray]:
         """The indices of each set of per-view unknowns that share one spread."""
         indices = np.arange(self.size)
-        sets = [indices[group.span] for group in self.groups if group.per_view]
+        sets = [indices[block.span] for block in self.blocks if block.per_view]
         return [members for members in (*sets, indices[self.custom_span][self.custom_is_local]) if members.size]
 
     @property
     def is_view_angle(self) -> np.ndarray:
         """The per-view angles and rotations."""
         indices = np.arange(self.size)
-        return self.mask(*(indices[g.span] for g in self.groups if g.per_view and g.kind.is_angle))
+        return self.mask(*(indices[each.span] for each in self.blocks if each.per_view and each.kind.is_angle))
 
     def from_views(self, amounts: np.ndarray) -> np.ndarray:
         """For each built-in per-view unknown, the mean of these amounts over the views that it moves."""
         means = self.zeros()
-        for group in self.groups:
-            if group.per_view:
-                means[group.span] = group.spread.T @ amounts / np.maximum(group.spread.sum(axis=0), 1e-9)
+        for block in self.blocks:
+            if block.per_view:
+                means[block.span] = block.spread.T @ amounts / np.maximum(block.spread.sum(axis=0), 1e-9)
         return means
 
     def mask(self, *sets: np.ndarray) -> np.ndarray:
@@ -199,7 +199,7 @@ class Unknowns:
     def components(self) -> list[tuple[str, np.ndarray, bool]]:
         """Each component's label, its unknowns, and whether it is per view. Each of a user's values is one."""
         indices = np.arange(self.size)
-        named = [(group.label, indices[group.span], group.per_view) for group in self.groups]
+        named = [(block.label, indices[block.span], block.per_view) for block in self.blocks]
         if self.custom is not None:
             custom = indices[self.custom_span]
             named += [(f"{self.custom.name}[{i}]", custom[i : i + 1], False) for i in range(len(custom))]
@@ -207,9 +207,9 @@ class Unknowns:
 
     def values(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """The built-in parameters, each (views, components) in lengths or radians."""
-        values = {g.name: np.zeros((len(self.nominal), len(g.kind.components))) for g in self.groups}
-        for group in self.groups:
-            values[group.name][:, group.component] = group.scale * (group.spread @ parameters[group.span])
+        values = {each.name: np.zeros((len(self.nominal), len(each.kind.components))) for each in self.blocks}
+        for block in self.blocks:
+            values[block.name][:, block.component] = block.scale * (block.spread @ parameters[block.span])
         return values
 
     def custom_values(self, parameters: np.ndarray) -> np.ndarray:
@@ -249,7 +249,7 @@ class Unknowns:
         vectors = self.views(parameters).vectors
         here = self.posed(parameters, vectors)
         # A spread's rows sum to one, so moving a whole span moves every view by one unit.
-        directions = [self._difference(parameters, here, group.span) for group in self.groups]
+        directions = [self._difference(parameters, here, block.span) for block in self.blocks]
         for index in range(self.pose_span.start, self.pose_span.stop):
             directions.append(self._difference(parameters, here, slice(index, index + 1), vectors))
         if self.custom is None:
@@ -265,10 +265,10 @@ class Unknowns:
         return self._amounts([])
 
     def _amounts(self, custom: list[sparse.csr_array]) -> sparse.csr_array:
-        """From the unknowns to how far each view moves along each tangent: the groups', the pose's and these."""
+        """From the unknowns to how far each view moves along each tangent: the blocks', the pose's and these."""
         count = len(self.nominal)
         everywhere = sparse.csr_array(np.ones((count, 1)))
-        spreads = [(group.span.start, group.spread) for group in self.groups]
+        spreads = [(block.span.start, block.spread) for block in self.blocks]
         spreads += [(index, everywhere) for index in range(self.pose_span.start, self.pose_span.stop)]
         amounts = [spread @ sparse.eye_array(spread.shape[1], self.size, k=start) for start, spread in spreads] + custom
         by_view = np.arange(count * len(amounts)).reshape(len(amounts), count).T.ravel()

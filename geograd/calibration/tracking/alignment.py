@@ -27,7 +27,7 @@ def align_neighbours(subset: Subset) -> tuple[Bundle | None, list[np.ndarray]]:
     can_shift = any(
         can_imitate(unknowns, views.with_images_shifted(jitter * way)) for way in np.eye(2 - unknowns.planar, 2)
     )
-    can_drift = can_shift or any(group.per_view and not group.kind.is_angle for group in unknowns.groups)
+    can_drift = can_shift or any(block.per_view and not block.kind.is_angle for block in unknowns.blocks)
     can_roll = not unknowns.planar and can_imitate(unknowns, _rolled(unknowns, views, 4 / unknowns.shape[0]))
     is_tracked = (
         (can_shift or can_roll)
