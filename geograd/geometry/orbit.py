@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from geograd.geometry.circles import circles_in
 from geograd.geometry.views import Views
 
 T = TypeVar("T")
@@ -16,6 +17,7 @@ _SNAP = np.cos(np.radians(2))  # an axis this close to z is z, blurred by per-vi
 _ALIGNED = 0.5  # a mean cosine that two directions reach only if they turn together
 _OFF_PATH = 0.2  # of the rays' spread, along the detector's axis of rotation: more than shifts of the detector explain
 _SWING = 1e-3  # of the beam's length: a source that strays less is steady
+_STEADY = 1.0  # pixels: views that stray less keep to one place in the turning frame
 _STEADIER = 5  # a ratio that jitter does not reach
 
 
@@ -52,7 +54,12 @@ class Orbit:
         towards = dot(sideways, v if across_rows else u)
         sideways *= -1 if (towards.mean() if abs(towards.mean()) > _ALIGNED else towards[0]) < 0 else 1
         azimuth = _unwrapped(np.arctan2(dot(sideways, np.cross(axis, sideways[0])), dot(sideways, sideways[0])))
-        return cls(axis, _axis_point(views, axis, sideways, near)[0], azimuth, sideways, across_rows)
+        point, strays = _axis_point(views, axis, sideways, near)
+        orbit = cls(axis, point, azimuth, sideways, across_rows)
+        # Steps between several orbits pull the point aside, unless all have the same arc.
+        if strays > _STEADY * orbit.pixel_size(views).min() and (circles := circles_in(views, orbit)).any():
+            return replace(orbit, point=_axis_point(views, axis, sideways, near, circles)[0])
+        return orbit
 
     def __getitem__(self, chosen: np.ndarray) -> Orbit:
         """The same axis, with some of the views."""
@@ -175,12 +182,19 @@ def _steadiest_direction(frame: list[np.ndarray]) -> np.ndarray | None:
     return directions[:, 0] if variances[1] > 1e-12 else None
 
 
-def _axis_point(views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, float]:
-    """The point from which the `anchor` keeps its place in the turning frame, and by how much it still strays."""
+def _axis_point(
+    views: Views, axis: np.ndarray, sideways: np.ndarray, near: np.ndarray, circles: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
+    """The point from which the `anchor` keeps its place in the turning frame, and by how much it still strays.
+
+    Each of the `circles` has a place of its own.
+    """
     frames = [sideways, np.cross(axis, sideways)] if views.cone else [sideways]
     offsets = views.anchor - near
-    matrix = np.concatenate([frame - frame.mean(axis=0) for frame in frames])
-    target = np.concatenate([dot(offsets, frame) - dot(offsets, frame).mean() for frame in frames])
+    parts = [np.arange(len(views))] if circles is None else [circles == each for each in range(circles.max() + 1)]
+    pairs = [(frame[part], dot(offsets, frame)[part]) for frame in frames for part in parts]
+    matrix = np.concatenate([frame - frame.mean(axis=0) for frame, _ in pairs])
+    target = np.concatenate([places - places.mean() for _, places in pairs])
     ridge = 1e-9 * len(views) * np.eye(3)
     shift = np.linalg.solve(matrix.T @ matrix + ridge, matrix.T @ target)
     return near + shift, float(np.linalg.norm(matrix @ shift - target) / np.sqrt(len(views)))
