@@ -108,6 +108,11 @@ _PARTS = {
             Makes the built-in per-view parameters cubic splines, with knots this many views apart. With "auto"
             they are smoothed as far as the data allow, with a step where the sample slipped. A dict sets either by
             name. By default each view moves by itself.
+        groups : array_like, "auto" or dict, optional
+            For several scans of one object, given as one: a label for each view, such as the number of its orbit.
+            Each per-view parameter then has one value for each group, unless `smooth` makes it a spline in each.
+            A dict gives labels by name, also to a shared parameter such as "cor", and leaves the others as they are.
+            "auto" takes the orbits that the geometry shows.
         volume : array_like, optional
             The object, if it is known, shaped like the geometry's volume. It is held fixed, and its unit
             need not be that of the projections.
@@ -156,7 +161,8 @@ _PARTS = {
             that a warning names. None if nothing can be trusted, for detector modules, or if a file does not say.
         method : str or None
             The estimator that gave the answer: "symmetry", "conjugate rays", "mirrored ends", "row sums",
-            "view pairs", "autofocus", "patch tracking" or "joint fit". None if a file does not say.
+            "view pairs", "overlaps", "autofocus", "patch tracking" or "joint fit".
+            None if a file does not say.
         confirmed_by : tuple of str
             The estimators that agree with it, and rest on other assumptions.
         estimates : dict

@@ -20,7 +20,7 @@ from geograd.adapters.astra.conventions import (
 )
 from geograd.adapters.manual import with_shared_text
 from geograd.arrays import Array, Placement
-from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
+from geograd.calibration import Free, Labels, Request, Smooth, broadcast_weights, calibrate_scan
 from geograd.lazy import real_or_lazy_array
 from geograd.results.findings import emit_warnings, fields_of
 from geograd.results.result import ScanResult
@@ -126,6 +126,7 @@ def calibrate(
     free: Free = ("cor",),
     weights: ArrayLike | None = None,
     smooth: Smooth = None,
+    groups: Labels = None,
     volume: ArrayLike | None = None,
     basis: str | None = None,
     method: str = "auto",
@@ -203,6 +204,7 @@ def calibrate(
             free=free,
             weights=None if mask is None else to_stack(mask, grid.ndim),
             smooth=smooth,
+            groups=groups,
             volume=None if volume is None else setup.volume_in(volume),
             basis=basis,
             effort=effort,

@@ -17,7 +17,7 @@ from geograd.adapters.tigre.conversion import from_world
 from geograd.adapters.tigre.fields import Fields, read_scan
 from geograd.adapters.tigre.writing import write_geometry
 from geograd.arrays import Array, Placement
-from geograd.calibration import Free, Request, Smooth, broadcast_weights, calibrate_scan
+from geograd.calibration import Free, Labels, Request, Smooth, broadcast_weights, calibrate_scan
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.misalignments import KINDS, misalign
 from geograd.results.findings import emit_warnings, fields_of
@@ -128,6 +128,7 @@ def calibrate(
     free: Free = ("cor",),
     weights: ArrayLike | None = None,
     smooth: Smooth = None,
+    groups: Labels = None,
     volume: ArrayLike | None = None,
     basis: str | None = None,
     method: str = "auto",
@@ -202,6 +203,7 @@ def calibrate(
             free=free,
             weights=broadcast_weights(weights, stack.shape),
             smooth=smooth,
+            groups=groups,
             volume=None if volume is None else fields.volume(volume),
             basis=basis,
             effort=effort,

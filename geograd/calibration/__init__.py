@@ -4,7 +4,8 @@ In: a `Request`, which is the user's arguments, checked.
 Out: a `ScanRecord`.
 """
 
+from geograd.calibration.parameters.groups import Labels
 from geograd.calibration.request import METHODS, Free, Request, Smooth, broadcast_weights
 from geograd.calibration.scan import calibrate_scan
 
-__all__ = ["METHODS", "Free", "Request", "Smooth", "broadcast_weights", "calibrate_scan"]
+__all__ = ["METHODS", "Free", "Labels", "Request", "Smooth", "broadcast_weights", "calibrate_scan"]

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from geograd.calibration.checks.score_tests import find_unfreed
-from geograd.calibration.loop import solve
+from geograd.calibration.each_circle import solve_all
 from geograd.calibration.solution import Solution
 from geograd.calibration.subset import SubsetReader
 from geograd.geometry.misalignments import KINDS
 from geograd.progress import within
 
 _MOST_FREED = 3
-_IN_ANY_BEAM = ("detector_shift", "angle")  # which every toolbox can express
+_IN_ANY_BEAM = ("cor", "detector_shift", "angle", "object_shift")  # which every toolbox can express
 
 
 def free_more(solution: Solution, reader: SubsetReader, report: Callable[[float], None]) -> Solution:
@@ -26,7 +26,7 @@ def free_more(solution: Solution, reader: SubsetReader, report: Callable[[float]
         else:
             break
         given = request.unknowns().embedding(solution.unknowns) @ solution.consensus.answer.parameters
-        wider = solve(request, reader, given, within(report, done / _MOST_FREED, (done + 1) / _MOST_FREED))
+        wider = solve_all(request, reader, given, within(report, done / _MOST_FREED, (done + 1) / _MOST_FREED))
         # Freeing is kept if it moves the image by more than the noise that it adds.
         answer = wider.consensus.answer
         if not (wider.consensus.assumption_holds and answer.distance(given) > 2**0.5 * answer.error):

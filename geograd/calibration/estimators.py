@@ -10,6 +10,7 @@ from geograd.calibration.consistency.row_sums import RowSums
 from geograd.calibration.consistency.view_pairs.pairs_estimator import ViewPairs
 from geograd.calibration.joint.full.full_estimator import FullJoint
 from geograd.calibration.joint.joint_estimator import Joint
+from geograd.calibration.overlaps.overlaps_estimator import Overlaps
 from geograd.calibration.protocol import Estimator
 from geograd.calibration.subset import Subset
 from geograd.calibration.tracking.tracking_estimator import PatchTracking
@@ -22,6 +23,7 @@ ESTIMATORS: list[Estimator] = [
     MirroredEnds(),
     RowSums(),
     ViewPairs(),
+    Overlaps(),
     PatchTracking(),
     Autofocus(),
     Joint(),

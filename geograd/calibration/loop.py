@@ -27,22 +27,26 @@ _LEFT_BY_SUBSET, _LEFT_BY_STEP = 0.35, 0.7  # of the progress bar
 
 
 def solve(
-    request: Request, reader: SubsetReader, given: np.ndarray | None, report: Callable[[float], None]
+    request: Request,
+    reader: SubsetReader,
+    given: np.ndarray | None,
+    report: Callable[[float], None],
+    first: Iterable[Fit] = (),
 ) -> Solution:
-    """`given` is a geometry to go on from, if not the user's. `report` gets the share done."""
+    """`given` is a geometry to go on from, if not the user's. `first` has any fits of the first subset."""
     unknowns = request.unknowns()
     start = unknowns.zeros() if given is None else given
     target = target_error(request.effort)
     sizes = _sizes(request.effort, is_per_view=bool(unknowns.per_view_sets()))
-    consensus: Consensus | None = None
+    consensus = _with(None, first)
     stop = None
     for done, size in enumerate(sizes):
         # How many subsets and fits it will take is not known, so each is given a share of what is left.
         report_subset = within(report, 1 - _LEFT_BY_SUBSET**done, 1 - _LEFT_BY_SUBSET ** (done + 1))
         subset = reader.take(unknowns, size)
         report_subset(1 - (left := _LEFT_BY_STEP))
-        earlier = consensus
-        if _needs_search(consensus, subset):
+        earlier = consensus if done else None
+        if _needs_search(consensus, subset, is_first=not done):
             start, fits = find_start(subset, start)
             consensus = _with(consensus, fits)
             left *= _LEFT_BY_STEP
@@ -68,7 +72,7 @@ def solve(
 def could_gain_from(estimator: Estimator, consensus: Consensus, subset: Subset) -> bool:
     """Whether running it could lower the error, or confirm the answer."""
     previous = consensus.fit_by(estimator)
-    if previous is not None and previous.subset is subset:
+    if previous is not None and previous.subset.size == subset.size:
         return False
     if not consensus.assumption_holds:
         return True
@@ -95,11 +99,11 @@ def _with(consensus: Consensus | None, new: Iterable[Fit]) -> Consensus | None:
     return consensus
 
 
-def _needs_search(consensus: Consensus | None, subset: Subset) -> bool:
-    """At first; and again if more views may bring into focus what was missed."""
+def _needs_search(consensus: Consensus | None, subset: Subset, is_first: bool) -> bool:
+    """Unless some fit holds: at first, and again if more views may bring into focus what was missed."""
     if consensus is None:
         return True
-    return not consensus.assumption_holds and len(subset.chosen) > len(consensus.answer.subset.chosen)
+    return not consensus.assumption_holds and (is_first or len(subset.chosen) > len(consensus.answer.subset.chosen))
 
 
 def _reason_to_stop(

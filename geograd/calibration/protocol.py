@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -16,7 +16,7 @@ from geograd.calibration.request import Request
 from geograd.calibration.subset import Subset
 from geograd.calibration.systematic import ErrorModel, Systematic, as_covariance_root, systematic_error
 from geograd.geometry import Grid
-from geograd.geometry.misalignments import KINDS
+from geograd.geometry.misalignments import KINDS, Pattern
 from geograd.numerics.effect import Effect
 from geograd.numerics.expansion import Expansion
 
@@ -55,6 +55,10 @@ class Estimator:
         """Its objective near the answer, for tests of the parameters that were not free. The cheapest is first."""
         return ()
 
+    def join(self, subset: Subset, alone: Sequence[Alone]) -> Fit | None:
+        """For a scan of several circles: a first fit of them all, from what each has shown by itself."""
+        return None
+
     def refine(self, subset: Subset, answer: Estimate, request: Request, progress: bool) -> Fit | None:
         """For a method that is too costly for the loop: one fit on all the views, which goes on from the `answer`."""
         return None
@@ -70,6 +74,17 @@ class Start:
     is_trusted: bool = False  # it rests on a condition that holds, and stands unless another is clearly sharper
     is_proven: bool = False  # it ends the search
     fit: Fit | None = None  # if finding it took one
+
+
+@dataclass(frozen=True, eq=False)
+class Alone:
+    """One circle's own geometry, in which its object may have any pose."""
+
+    members: np.ndarray  # the numbers of its views in the scan
+    vectors: np.ndarray
+    errors: np.ndarray  # changes of the vectors, whose outer products add up to their covariance
+    assumption_holds: bool
+    diagnostics: Diagnostics
 
 
 class Candidates(Protocol):
@@ -99,6 +114,7 @@ class Diagnostics:
     faint: tuple[str, ...] = ()  # those whose change is lost in the noise
     shows_angles: bool = False  # whether it would have failed under a wrong arc, even on a smooth object
     is_partial: bool = False  # whether it rests on a few views, and so says nothing of the others
+    unplaced: tuple[tuple[int, int], ...] = ()  # pairs of circles that it could not place against each other
     movement: float = 0  # pixels by which the image still moved in its last iterations
     misfit: float = 0  # the share of the signal that its model leaves unexplained
     losses: tuple[float, ...] = ()  # at each iteration, if it fits a volume
@@ -153,3 +169,4 @@ class LazyScore(NamedTuple):
     compute: Callable[[], Score]
     least_motion: float = 0  # it is worth its cost only while a fault of so many pixels is in question
     detects: Collection[str] = KINDS.keys()  # the parameters that its objective depends on
+    patterns: Collection[Pattern] = tuple(Pattern)  # and the ways of being off in which it can see them

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from geograd.arrays import Array, extremes, finite_array, namespace, positive_number, real_array, to_host
+from geograd.calibration.parameters.groups import Groups, Labels
 from geograd.calibration.parameters.parameterization import Parameterization
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.geometry import Grid, Orbit, Views
@@ -48,6 +49,7 @@ class Request:
     effort: float
     remedies: Mapping[str, str]  # what to do about each input error, in the terms of the user's interface
     is_automatic: bool  # whether `names` are only the first to be freed
+    groups: Groups
     method: str = "auto"
     auto_smooth: tuple[str, ...] = ()  # the names whose stiffness is to be chosen from the data
     held: frozenset[tuple[str, int]] = frozenset()  # the components of those `names` that are not free
@@ -63,13 +65,18 @@ class Request:
         free: Free,
         weights: Array | None = None,
         smooth: Smooth = None,
+        groups: Labels = None,
+        scans: np.ndarray | None = None,
         volume: Array | None = None,
         basis: str | None = None,
         effort: float,
         method: str = "auto",
         remedies: Mapping[str, str] = IN_PYTHON,
     ) -> Request:
-        """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it."""
+        """`stack`, `weights` and `volume` are in geograd's layout; `read_vectors` takes the user's rows to it.
+
+        `scans` numbers the file that each view is from, if there are several.
+        """
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be 'auto' or 'joint', not {method!r}")
         if method == "joint" and volume is not None:
@@ -90,6 +97,11 @@ class Request:
                 custom.name, lambda values: read_vectors(function(values)), custom.initial, custom.unit
             )
             _initial_views(views, custom).checked(f"the vectors of {custom.name!r}")
+        if is_automatic and isinstance(groups, Mapping):
+            names = _check_free([*names, *groups], views, grid)[0]
+        grouped = Groups.check(groups, views if custom is None else _initial_views(views, custom), names, scans)
+        if is_automatic and grouped.count > 1 and "object_shift" not in names:
+            names, grouped = [*names, "object_shift"], grouped.with_value_for_each("object_shift")
         if volume is None and len(views) < _FEWEST_VIEWS:
             raise ValueError(
                 f"projections has {len(views)} views; without a known volume, at least {_FEWEST_VIEWS} are needed"
@@ -105,36 +117,55 @@ class Request:
         known = None
         if volume is not None:
             known = KnownVolume(to_host(volume).astype("f4"), grid, 0 if basis is None else degree)
-        knots, auto_smooth = _check_smooth(smooth, names)
+        by_name = groups if isinstance(groups, Mapping) else ()
+        knots, auto_smooth = _check_smooth(smooth, [name for name in names if name not in by_name])
+        grouped = grouped.without(*knots, *auto_smooth)
         effort = positive_number("effort", effort)
-        request = cls(stack, weights, views, grid, names, custom, knots, known, degree, effort, remedies, is_automatic)
-        return replace(request, method=method, auto_smooth=auto_smooth, held=held)
+        options = knots, known, degree, effort, remedies, is_automatic, grouped, method, auto_smooth, held
+        return cls(stack, weights, views, grid, names, custom, *options)
 
     @property
     def most_tangents(self) -> int:
         """The ways in which a view can move: the pose, three components of each parameter, and its 12 numbers."""
         return 7 + 3 * len(self.names) + (0 if self.custom is None else 12)
 
-    def freeing(self, name: str, smooth: float | None = None) -> Request:
+    def freeing(self, name: str, smooth: float | None = None, per_scan: bool = False) -> Request:
         lengths = {other: length for other, length in self.smooth.items() if other != name}
         lengths |= {} if smooth is None else {name: smooth}
         held = frozenset(each for each in self.held if each[0] != name)
-        return replace(self, names=list(dict.fromkeys([*self.names, name])), smooth=lengths, held=held)
+        groups = self.groups.with_value_for_each(name) if per_scan else self.groups.without(name)
+        return replace(self, names=list(dict.fromkeys([*self.names, name])), smooth=lengths, held=held, groups=groups)
+
+    def of_circle(self, members: np.ndarray) -> Request:
+        """For these views alone, without the parameters that would only move their object."""
+        groups = self.groups.of_circle(members)
+        posing = [name for name, labels in groups.by_name.items() if KINDS[name].moves_object and not labels.any()]
+        names = [name for name in self.names if name not in posing]
+        return replace(self, views=self.views[members], names=names, groups=groups.without(*posing))
+
+    @property
+    def has_unknowns(self) -> bool:
+        """Whether anything is free that the views can show."""
+        ndim = 2 if self._is_planar(self.views) else 3
+        components = {(name, component) for name in self.names for component in KINDS[name].components_in(ndim)}
+        return bool(self.custom or components - self.held)
 
     def frees_all_of(self, name: str) -> bool:
         return name in self.names and not any(other == name for other, _ in self.held)
 
     def unknowns(self) -> Unknowns:
         views = self.views if self.custom is None else _initial_views(self.views, self.custom)
-        planar = self.grid.ndim == 2 or (self.known is None and _is_one_slice(views))
-        in_plane = {(name, component) for name in self.names for component in KINDS[name].in_plane} - self.held
-        if planar and self.custom is None and not in_plane:
+        if not self.has_unknowns:
             raise ValueError(
                 f"free has only {'components of ' * bool(self.held)}{', '.join(self.names)}, "
                 f"which a detector of {views.rows} rows cannot show"
             )
-        orbit = Orbit.of(views, self.grid.centre_in_space)
-        return Unknowns(views, orbit, self.names, self.custom, self.smooth, planar, self.known is None, self.held)
+        orbit = Orbit.of(views, self.grid.centre_in_space).with_circles(self.groups.circles)
+        planar, free_pose = self._is_planar(views), self.known is None
+        return Unknowns(views, orbit, self.names, self.custom, self.smooth, planar, free_pose, self.held, self.groups)
+
+    def _is_planar(self, views: Views) -> bool:
+        return self.grid.ndim == 2 or (self.known is None and _is_one_slice(views))
 
 
 def broadcast_weights(weights: object, shape: tuple[int, ...]) -> Array | None:

@@ -14,9 +14,9 @@ from geograd.backends import Backend, CpuBackend, require_memory, warn_of_fallba
 from geograd.calibration.assessment.summary import assess
 from geograd.calibration.automatic import free_more
 from geograd.calibration.checks.gathering import gather_evidence
+from geograd.calibration.each_circle import solve_all
 from geograd.calibration.joint.full.room import least_stages, require_room
 from geograd.calibration.joint.layout import solver_bytes
-from geograd.calibration.loop import solve
 from geograd.calibration.on_demand import OnDemand
 from geograd.calibration.refinement import refine
 from geograd.calibration.request import Request
@@ -55,7 +55,7 @@ def _calibrate_on(backend: Backend, request: Request, ranks: Ranks, progress: bo
 
         def calibrate(pool: Pool[Resources]) -> ScanRecord:
             reader = SubsetReader(pool, request)
-            solution = solve(request, reader, None, bar.part(0, 0.25 if request.is_automatic else 0.6))
+            solution = solve_all(request, reader, None, bar.part(0, 0.25 if request.is_automatic else 0.6))
             if request.is_automatic:
                 solution = free_more(solution, reader, bar.part(0.25, 0.6))
             solution = smooth_drifts(refine(solution, reader, progress))

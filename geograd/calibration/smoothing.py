@@ -44,14 +44,16 @@ def smooth_drifts(solution: Solution) -> Solution:
     blocks = [block for block in answer.subset.unknowns.blocks if block.name in solution.request.auto_smooth]
     if not blocks or len(answer.subset.chosen) < 4 * _BESIDE_SLIP:
         return solution
-    curve = best_curve(answer, blocks)
-    return replace(solution, consensus=replace(solution.consensus, answer=curve.estimate), slips=curve.slips)
+    joins = tuple((1 + np.flatnonzero(np.diff(solution.request.groups.scans))).tolist())
+    curve = best_curve(answer, blocks, joins)
+    slips = tuple(view for view in curve.slips if view not in joins)
+    return replace(solution, consensus=replace(solution.consensus, answer=curve.estimate), slips=slips)
 
 
-def best_curve(answer: Estimate, blocks: list[Block]) -> Curve:
-    """These `blocks` of the answer's unknowns have a value for each view."""
+def best_curve(answer: Estimate, blocks: list[Block], joins: tuple[int, ...] = ()) -> Curve:
+    """These `blocks` of the answer's unknowns have a value for each view. At the `joins`, another scan begins."""
     views = len(answer.subset.chosen)
-    best = _with_slips(answer, blocks, ())
+    best = _with_slips(answer, blocks, joins)
     # The best of many places gains this much by chance.
     chance = 2 * math.log(views) * answer.motion.rms(answer.split(answer.covariance_root)[1]) ** 2 / views
     for _ in range(_MOST_SLIPS):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,6 +47,7 @@ class Subset:
     known: KnownVolume | None
     pool: Pool[Resources]
     key: int  # under which each rank keeps its part of these images
+    in_stack: np.ndarray  # for each of the scan's views, its number among the user's, which may hold several scans
 
     @property
     def own(self) -> OwnViews:
@@ -87,7 +90,7 @@ class Subset:
         rows, cols = binning or kept
         if rows % kept[0] or cols % kept[1] or not np.isin(numbers, self.chosen).all():
             held, gain = np.unique(numbers), self.radiographs.gain
-            images = Images.join(self.pool.broadcast(_read_more, self.key, held, (rows, cols), window))
+            images = Images.join(self.pool.broadcast(_read_more, self.key, self.in_stack[held], (rows, cols), window))
         else:
             held, gain = self.chosen, 1.0
             images = images.within(window, self.unknowns.nominal.shape[1:]) if window else images
@@ -117,6 +120,17 @@ class SubsetReader:
         self._request = request
         self._faults: PixelFaults | None = None
         self._last: Subset | None = None
+        self._in_stack = np.arange(len(request.views))
+        self._keys: list[int] = []
+
+    @contextmanager
+    def among(self, members: np.ndarray, request: Request) -> Iterator[SubsetReader]:
+        """A reader for a `request` of these views alone. The ranks keep what it reads while the block lasts."""
+        part = SubsetReader(self.pool, request)
+        vars(part).update(_in_stack=members)
+        yield part
+        for key in vars(part)["_keys"]:
+            self.pool.broadcast(_forget, key)
 
     def take(self, unknowns: Unknowns, size: float) -> Subset:
         chosen = choose_views(unknowns, size)
@@ -144,14 +158,14 @@ class SubsetReader:
 
     def _read(self, unknowns: Unknowns, chosen: np.ndarray) -> Subset:
         self._faults = self._faults or self._find_faults(unknowns.orbit.in_turn(chosen))
-        key = next(_keys)
-        images = Images.join(self.pool.broadcast(_read, key, chosen, self._faults, self.binning))
+        self._keys.append(key := next(_keys))
+        images = Images.join(self.pool.broadcast(_read, key, self._in_stack[chosen], self._faults, self.binning))
         radiographs = normalize(images, unknowns.orbit.azimuth[chosen])
-        request = self._request
-        return Subset(chosen, radiographs, unknowns.of_views(chosen), 1, request.degree, request.known, self.pool, key)
+        model = self._request.degree, self._request.known
+        return Subset(chosen, radiographs, unknowns.of_views(chosen), 1, *model, self.pool, key, self._in_stack)
 
     def _find_faults(self, by_angle: np.ndarray) -> PixelFaults:
-        parts = self.pool.broadcast(_unmended, np.sort(evenly(by_angle, _FAULT_VIEWS)))
+        parts = self.pool.broadcast(_unmended, self._in_stack[np.sort(evenly(by_angle, _FAULT_VIEWS))])
         return PixelFaults.find(np.concatenate(parts))
 
 
@@ -213,4 +227,4 @@ def _read_more(
 
 
 def _forget(local: Resources, key: int) -> None:
-    del local.subsets[key]
+    local.subsets.pop(key).cache.clear()  # which refers back to it

@@ -29,6 +29,7 @@ class Pattern(Enum):
 
     SHARED = auto()  # one value for all views
     BENDING = auto()  # likewise, but it does little more than bend the object
+    PER_SCAN = auto()  # one value for each of several scans
     DRIFT = auto()  # a smooth curve over the views
     ANY = auto()  # any value for each view
     JITTER = auto()  # a value for each view that is independent of its neighbours'
@@ -51,6 +52,11 @@ class Kind:
     @property
     def is_angle(self) -> bool:
         return self.quantity is Quantity.ANGLE
+
+    @property
+    def moves_object(self) -> bool:
+        """Whether one value for all views would only give the object another pose."""
+        return self.per_view and not self.moves_instrument
 
     def components_in(self, ndim: int) -> list[int]:
         return list(self.in_plane if ndim == 2 else range(len(self.components)))
@@ -83,7 +89,7 @@ KINDS = {
         lambda views, _, orbit, values: views.translated(-values * orbit.sideways),
         Quantity.LENGTH_AT_AXIS,
         places_axis=True,
-        faults=(Pattern.SHARED,),
+        faults=(Pattern.SHARED, Pattern.PER_SCAN),
     ),
     "detector_offset": Kind(
         _shifting(CENTRE, "uv"), Quantity.LENGTH_AT_DETECTOR, ("u", "v"), moves_instrument=True, places_axis=True
@@ -115,7 +121,7 @@ KINDS = {
         Quantity.ANGLE,
         per_view=True,
         about_axis=0,
-        faults=(Pattern.DRIFT, Pattern.ANY, Pattern.JITTER),
+        faults=(Pattern.PER_SCAN, Pattern.DRIFT, Pattern.ANY, Pattern.JITTER),
     ),
     "detector_shift": Kind(
         _shifting(CENTRE, "uv"),
@@ -124,7 +130,7 @@ KINDS = {
         per_view=True,
         moves_instrument=True,
         covers=("cor",),
-        faults=(Pattern.DRIFT, Pattern.ANY, Pattern.JITTER),
+        faults=(Pattern.PER_SCAN, Pattern.DRIFT, Pattern.ANY, Pattern.JITTER),
     ),
     "source_shift": Kind(
         _shifting(SOURCE, "uvn"),
@@ -142,6 +148,7 @@ KINDS = {
         in_plane=(0, 1),
         per_view=True,
         covers=("cor", "detector_shift"),
+        faults=(Pattern.PER_SCAN,),
     ),
     "object_rotation": Kind(
         lambda views, _, orbit, values: views.rotated(-values, orbit.point),
@@ -151,7 +158,7 @@ KINDS = {
         per_view=True,
         about_axis=2,
         covers=("angle",),
-        faults=(Pattern.DRIFT, Pattern.JITTER),
+        faults=(Pattern.PER_SCAN, Pattern.DRIFT, Pattern.JITTER),
     ),
 }
 _IN_ORDER = sorted(KINDS, key=lambda name: not KINDS[name].moves_instrument)

@@ -38,6 +38,7 @@ class Orbit:
     azimuth: np.ndarray  # of each view about the axis, unwrapped
     sideways: np.ndarray  # (views, 3) unit vectors across both axis and beam, towards higher pixel numbers
     across_rows: bool  # whether the axis lies along the detector's rows, so that the object turns across them
+    circles: np.ndarray | None = None  # the number of each view's circle, if there are several
 
     @classmethod
     def of(cls, views: Views, near: np.ndarray | None = None) -> Orbit:
@@ -63,12 +64,43 @@ class Orbit:
 
     def __getitem__(self, chosen: np.ndarray) -> Orbit:
         """The same axis, with some of the views."""
-        return replace(self, azimuth=self.azimuth[chosen], sideways=self.sideways[chosen])
+        circles = None if self.circles is None else self.circles[chosen]
+        return replace(self, azimuth=self.azimuth[chosen], sideways=self.sideways[chosen], circles=circles)
+
+    def with_circles(self, circles: np.ndarray) -> Orbit:
+        """Each circle's angles gain whole turns, so that views in the order of their angles go circle by circle."""
+        if not circles.any():
+            return self
+        azimuth, end = self.azimuth.copy(), -1e-6
+        for number in range(circles.max() + 1):
+            own = azimuth[circles == number]
+            own = own[0] + _unwrapped((own - own[0] + np.pi) % (2 * np.pi) - np.pi)
+            azimuth[circles == number] = own = own + 2 * np.pi * np.ceil((end - own.min()) / (2 * np.pi))
+            end = own.max() + 1e-6
+        return replace(self, azimuth=azimuth, circles=circles)
+
+    @property
+    def arcs(self) -> list[float]:
+        """From the first angle of each circle to its last."""
+        return [float(np.ptp(self.azimuth[own])) for own in self._members()]
+
+    @property
+    def course(self) -> np.ndarray:
+        """How far each view is along the arc of its circle, from -1 to 1."""
+        course = np.zeros(len(self.azimuth))
+        for own in self._members():
+            azimuth = self.azimuth[own]
+            course[own] = np.interp(azimuth, [azimuth.min(), azimuth.max() + 1e-9], [-1, 1])
+        return course
+
+    def _members(self) -> list[np.ndarray]:
+        circles = np.zeros(len(self.azimuth)) if self.circles is None else self.circles
+        return [circles == number for number in np.unique(circles)]
 
     @property
     def turns(self) -> int:
-        """Rounded, and at least one."""
-        return max(round(np.ptp(self.azimuth) / (2 * np.pi)), 1)
+        """Rounded, and at least one for each circle."""
+        return sum(max(round(arc / (2 * np.pi)), 1) for arc in self.arcs)
 
     @property
     def array_axis(self) -> int:
@@ -78,7 +110,7 @@ class Orbit:
     @property
     def is_limited(self) -> bool:
         """Whether the views turn, but by clearly less than the half turn that a slice needs."""
-        return bool(0 < np.ptp(self.azimuth) < 0.9 * np.pi)
+        return 0 < max(self.arcs) < 0.9 * np.pi
 
     def in_turn(self, numbers: np.ndarray) -> np.ndarray:
         """These views in the order of their angles."""

@@ -20,6 +20,18 @@ def independent(sizes: np.ndarray) -> np.ndarray:
     return sizes * np.random.default_rng(0).choice([-1, 1], (REGIONS, len(sizes))) / np.sqrt(REGIONS)
 
 
+def draws(root: np.ndarray, count: int = REGIONS) -> np.ndarray:
+    """At most `count` rows with the same covariance: exactly if its rank allows that, and else on average."""
+    if len(root) <= count:
+        return root
+    sizes, axes = np.linalg.svd(root, full_matrices=False)[1:]
+    rows, half = sizes[:, None] * axes, count // 2
+    if len(rows) <= count:
+        return rows
+    signs = np.random.default_rng(0).choice([-1, 1], (count - half, len(rows) - half))
+    return np.vstack([rows[:half], signs @ rows[half:] / np.sqrt(count - half)])
+
+
 def standard_errors(root: np.ndarray, sets: Sequence[np.ndarray], metric: sparse.csc_array) -> np.ndarray:
     """One per unknown. `sets` lists those that come in many alike, as one a view does, and `metric` measures a step.
 

@@ -38,7 +38,7 @@ def band_of_detail(values: Array, weights: Array | None, directions: np.ndarray 
     axes = [axis for axis in (1, 2) if values.shape[axis] > 1]
     fade = like(np.outer(_taper(rows), _taper(cols)), values)
     if weights is not None:
-        values, cover = _filled(values, weights > 0, axes)
+        values, cover = filled(values, weights > 0, axes)
         fade = fade * weights * xp.clip(2 * cover - 1, 0, 1) ** 2
 
     padded = along_lines(_oddly_reflected, values, axes)
@@ -85,7 +85,7 @@ def _response(shape: tuple[int, int], directions: np.ndarray | None, template: A
     return response
 
 
-def _filled(values: Array, present: Array, axes: list[int]) -> tuple[Array, Array]:
+def filled(values: Array, present: Array, axes: list[int]) -> tuple[Array, Array]:
     """The values with their gaps filled smoothly, and how much of each pixel's neighbourhood has data."""
     xp = namespace(values)
     mask = present.astype(np.float32)

@@ -26,6 +26,7 @@ class ScanRecord(Findings):
     grid: Grid
     imaging: Imaging | None  # absent from a record that was loaded, or is on an MPI rank other than 0
     left_out: tuple[int, ...] = field(default=(), kw_only=True)  # the views that the calibration rejected
+    scans: np.ndarray | None = field(default=None, kw_only=True)  # the number of each view's, if there are several
     name: str = field(default="", kw_only=True)  # of the scan, if it came from a file
     metres: float | None = field(default=None, kw_only=True)  # in the unit of length, if that is known
 

@@ -23,6 +23,11 @@ _REMEDIES = {
         "Leave out `smooth`, so that each view moves by itself.",
         "Leave out --smooth, so that each view moves by itself.",
     ),
+    "per scan": (
+        'Pass groups={labels}, where `labels` has each view\'s scan, or is "auto" to go by the geometry.',
+        "Give --per-scan {commas}.",
+    ),
+    "per view": ("Leave out `groups`, so that each view moves by itself.", "Give --per-scan none."),
     "hold": ('Remove "{name}" from `free`.', "Remove {name} from --free."),
     "list": ('In place of "auto", pass free={names}.', "In place of auto, give --free {commas}."),
     "axis": ('Free "cor" in place of "detector_offset".', "Free cor in place of detector_offset."),

@@ -13,9 +13,10 @@ from geograd.calibration.assessment.suspects import Suspect
 from geograd.calibration.assessment.unfreed import Fault
 from geograd.calibration.estimate import PER_VIEW_MARGIN, SHARED_MARGIN, TOLERANCE, WORTH_NAMING
 from geograd.calibration.parameters.motion import FURTHEST_AXIS
+from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.request import Request
 from geograd.calibration.solution import Solution
-from geograd.geometry.misalignments import KINDS
+from geograd.geometry.misalignments import KINDS, Pattern
 from geograd.preprocessing.borders import describe_border
 from geograd.results.estimates import Stop
 from geograd.results.notices import Notice
@@ -49,26 +50,51 @@ def about_known_volume(solution: Solution) -> Iterator[Notice]:
         yield Notice("poor-fit", f"{text} Check that `volume` is this scan's object, in the place that its grid gives.")
 
 
+def about_overlaps(solution: Solution) -> Iterator[Notice]:
+    if pairs := sorted({pair for fit in solution.consensus.fits for pair in fit.diagnostics.unplaced}):
+        names = "; ".join(f"{min(pair)} and {max(pair)}" for pair in pairs)
+        text = f"These scans, counted from 0, overlap too little or show too little in common to be placed: {names}."
+        advice = "Each is calibrated, but they may not meet in the volume. Check their heights and their order."
+        yield Notice("too-little-overlap", f"{text} {advice}")
+
+
 def about_accuracy(solution: Solution, error: float, fault: Fault | None) -> Iterator[Notice]:
     """How far the image may be off, by the standard `error` and by what was not freed."""
     request = solution.request
     if fault and (fault.is_harmful or (fault.would_help and fault.motion > WORTH_NAMING)):
         size = in_pixels(fault.motion, 1)
-        text = f"Freeing {fault.suspect.name} would sharpen the result, by moving the image about {size}."
+        each = " in each scan" * (fault.suspect.pattern is Pattern.PER_SCAN)
+        text = f"Freeing {fault.suspect.name}{each} would sharpen the result, by moving the image about {size}."
         code = "unfreed-parameter" if fault.is_harmful else "could-be-sharper"
         yield Notice(code, f"{text} {_how_to_free(request, fault.suspect)}")
     margin = PER_VIEW_MARGIN if solution.unknowns.per_view_sets() else SHARED_MARGIN
     if margin * error >= TOLERANCE and not (fault and fault.is_harmful and fault.motion > error):
         remedies = ["better data" if solution.stop is Stop.NO_GAIN else "effort"]
-        if solution.unknowns.per_view_sets() and not (request.smooth or request.auto_smooth or request.is_automatic):
+        if _can_be_smoothed(solution.unknowns) and not (request.smooth or request.auto_smooth or request.is_automatic):
             remedies.append("smooth")
         advice = " ".join(request.remedies[key] for key in remedies).format(effort=4 * max(request.effort, 0.25))
         yield Notice("imprecise", f"The data place the image to only about {in_pixels(error, 1)}. {advice}")
 
 
+def _can_be_smoothed(unknowns: Unknowns) -> bool:
+    return any(block.varies_in_scan for block in unknowns.blocks)
+
+
 def _how_to_free(request: Request, suspect: Suspect) -> str:
-    if request.is_automatic:
-        return _instead_of_auto(request, suspect.request.names)
+    steps = [
+        _instead_of_auto(request, suspect.request.names) if request.is_automatic else _how_to_add(request, suspect)
+    ]
+    if suspect.name in request.groups.by_name or suspect.pattern is Pattern.PER_SCAN:
+        steps = steps[: request.is_automatic or suspect.name not in request.names]
+    if request.groups.by_name or suspect.pattern is Pattern.PER_SCAN:
+        names = list(suspect.request.groups.by_name)
+        labels = ", ".join(f'"{name}": labels' for name in names)
+        key = "per scan" if names else "per view"
+        steps.append(request.remedies[key].format(labels=f"{{{labels}}}", commas=",".join(names)))
+    return " ".join(steps)
+
+
+def _how_to_add(request: Request, suspect: Suspect) -> str:
     knots = suspect.request.smooth.get(suspect.name, 0)
     is_alone = not any(KINDS[name].per_view for name in request.names)  # `smooth` would act on the others too
     key = "unsmooth" if suspect.name in request.smooth else "drift" if knots and is_alone else "free"

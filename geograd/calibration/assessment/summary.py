@@ -41,6 +41,7 @@ def assess(solution: Solution, evidence: Evidence, residuals: Deferred[Residuals
         views=solution.unknowns.views(outcome.parameters).checked("the calibrated geometry"),
         nominal=request.views,
         grid=request.grid,
+        scans=request.groups.scans if request.groups.count > 1 else None,
         left_out=_left_out(solution, evidence),
         device=solution.subset.pool.local.backend.name,
         imaging=imaging,
@@ -53,6 +54,7 @@ def warnings_about(solution: Solution, evidence: Evidence) -> Iterator[Notice]:
         yield evidence.input_error
     else:
         yield from diagnosis.about_known_volume(solution)
+        yield from diagnosis.about_overlaps(solution)
         yield from diagnosis.about_accuracy(solution, _standard_error(solution), evidence.fault)
         yield from diagnosis.about_axis(solution, solution.outcome.parameters)
         yield from diagnosis.about_views(_left_out(solution, evidence))
@@ -109,7 +111,10 @@ def _named(
             error[:, np.setdiff1d(range(shape[1]), kind.in_plane)] = math.inf
         error[:, [component for other, component in request.held if other == name]] = math.inf
         columns = kind.components_in(request.grid.ndim)
-        index = slice(None) if kind.per_view else 0, columns if len(columns) > 1 else columns[0]
+        index = (
+            slice(None) if kind.per_view or name in request.groups.by_name else 0,
+            columns if len(columns) > 1 else columns[0],
+        )
         values[name], standard[name] = (
             part[index] if part[index].ndim else float(part[index]) for part in (value, error)
         )

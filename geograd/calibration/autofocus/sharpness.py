@@ -111,8 +111,7 @@ def is_skewed(moments: np.ndarray) -> bool:
 def control_geometry(views: Views, orbit: Orbit, band: Band) -> Views:
     """`views` with their angles stretched, which blurs true detail but neither rings nor a round outline."""
     radius = max(band.flat_cols, len(band.layout.rows)) / 2
-    along = np.interp(orbit.azimuth, [orbit.azimuth.min(), orbit.azimuth.max() + 1e-9], [-1, 1])
-    return views.rotated(np.outer(max(_STRETCH, _LEAST_BLUR / radius) * along, orbit.axis), orbit.point)
+    return views.rotated(np.outer(max(_STRETCH, _LEAST_BLUR / radius) * orbit.course, orbit.axis), orbit.point)
 
 
 def _agreement(third: np.ndarray) -> float:

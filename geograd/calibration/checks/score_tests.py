@@ -49,7 +49,7 @@ def pending_tests(solution: Solution, names: Collection[str] = KINDS) -> Iterato
     consensus = solution.consensus
     for estimator in estimators_for(solution.subset):
         for score in estimator.scores(solution.subset, consensus.answer, consensus.fit_by(estimator)):
-            if tested := [suspect for suspect in suspects if suspect.name in score.detects]:
+            if tested := [each for each in suspects if each.name in score.detects and each.pattern in score.patterns]:
                 yield PendingTests(partial(run, estimator, score, tested), score.least_motion)
 
 

@@ -127,7 +127,7 @@ class Layout:
         """How far the axis's image lies from an offset detector's middle, in widths; zero for any other."""
         orbit = self.subset.unknowns.orbit
         share = orbit.axis_pixel(self.subset.unknowns.views(self.parameters)) / self.width
-        return share if np.ptp(orbit.azimuth) > 1.8 * np.pi and abs(share) > OFF_CENTRE else 0.0
+        return share if min(orbit.arcs) > 1.8 * np.pi and abs(share) > OFF_CENTRE else 0.0
 
     @property
     def is_truncated(self) -> bool:

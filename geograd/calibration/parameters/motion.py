@@ -116,14 +116,23 @@ class Motion:
         return factorize(self.metric, precision)
 
 
-def imitate(unknowns: Unknowns, wanted: Views) -> tuple[np.ndarray, float]:
+def imitate(unknowns: Unknowns, wanted: Views, any_pose: bool = False) -> tuple[np.ndarray, float]:
     """The likeliest parameters with the images of `wanted`, and the share of the squared motion that they miss."""
-    width = unknowns.prior_width()
-    precision = np.where(unknowns.is_pose, 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
+    precision = _imitation_precision(unknowns, any_pose)
     here = Motion.at(unknowns, unknowns.zeros())
     target = wanted.locate(here.points)
     parameters, reached = _approach(unknowns, unknowns.zeros(), target, precision)
     return parameters, float(np.sum((reached - target) ** 2) / max(np.sum((here.places - target) ** 2), 1e-300))
+
+
+def imitation_solver(unknowns: Unknowns, motion: Motion, any_pose: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """`imitate` to first order: from the `gradient` of some moves to the step that makes them."""
+    return motion.solver(_imitation_precision(unknowns, any_pose))
+
+
+def _imitation_precision(unknowns: Unknowns, any_pose: bool) -> np.ndarray:
+    width = unknowns.prior_width()
+    return np.where(unknowns.is_pose, 1e-6 if any_pose else 1e9, (_IMITATION_SLACK * np.min(width) / width) ** 2)
 
 
 def _approach(

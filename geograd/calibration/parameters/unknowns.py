@@ -18,6 +18,7 @@ from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
 from geograd.arrays import finite_host
+from geograd.calibration.parameters.groups import Groups
 from geograd.calibration.parameters.parameterization import Parameterization
 from geograd.calibration.parameters.tangents import Tangents
 from geograd.geometry import Orbit, Views
@@ -39,14 +40,12 @@ class Block:
     scale: float  # the length or angle of one unit
     span: slice  # within the unknowns
     spread: sparse.csr_array  # from those unknowns to a value per view
+    per_view: bool  # whether it differs between views, be it only from one scan to the next
+    varies_in_scan: bool
 
     @property
     def kind(self) -> Kind:
         return KINDS[self.name]
-
-    @property
-    def per_view(self) -> bool:
-        return self.kind.per_view
 
     @property
     def label(self) -> str:
@@ -69,6 +68,7 @@ class Unknowns:
         planar: bool,
         free_pose: bool,
         held: Collection[tuple[str, int]] = (),
+        groups: Groups | None = None,
     ) -> None:
         self.nominal = views
         self.orbit = orbit
@@ -82,14 +82,20 @@ class Unknowns:
         self.blocks: list[Block] = []
         self.size = 0
         self._recent: dict[bytes, Tangents] = {}  # the last used is last
+        one_scan = np.zeros(len(views), int)
         for name in names:
             kind = KINDS[name]
             for component in kind.components_in(2 if planar else 3):
                 if (name, component) in held:
                     continue
-                spread = _spread(len(views), kind.per_view, smooth.get(name))
-                span = self._take(spread.shape[1])
-                self.blocks.append(Block(name, component, self._scale(kind.quantity), span, spread))
+                labels = None if groups is None else groups.by_name.get(name)
+                varies = kind.per_view and labels is None
+                if varies:
+                    spread = _in_each_scan(one_scan if groups is None else groups.scans, smooth.get(name))
+                else:
+                    spread = _one_for_each(one_scan if labels is None else labels)
+                span, scale = self._take(spread.shape[1]), self._scale(kind.quantity)
+                self.blocks.append(Block(name, component, scale, span, spread, varies or spread.shape[1] > 1, varies))
         self.custom_span = self._take(0 if custom is None else np.size(custom.initial))
         self.custom_scale, self.custom_is_local = self._measure_custom()
         # Shifts, turns and, in a cone beam, the scale.
@@ -146,7 +152,9 @@ class Unknowns:
         for own in self.blocks:
             if (block := theirs.get((own.name, own.component))) is not None:
                 is_alike = own.spread.shape == block.spread.shape
-                part = sparse.coo_array(sparse.eye_array(own.spread.shape[1]) if is_alike else block.spread)
+                # Each of the wider values takes the mean over its own views.
+                means = own.spread.T / np.maximum(own.spread.sum(axis=0), 1e-9)[:, None]
+                part = sparse.coo_array(sparse.eye_array(own.spread.shape[1]) if is_alike else means @ block.spread)
                 entries.append((part.data, own.span.start + part.row, block.span.start + part.col))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), (self.size, narrower.size))
@@ -348,11 +356,22 @@ class Unknowns:
         return [np.broadcast_to(axes[i], (count, 4, 3)) for i in used], [jacobian[i::12] for i in used]
 
 
-def _spread(count: int, per_view: bool, smooth: float | None) -> sparse.csr_array:
-    """One value for all views, one each, or a cubic spline with knots `smooth` views apart."""
-    if not per_view:
-        return sparse.csr_array(np.ones((count, 1)))
-    pieces = count if smooth is None else max(1, round((count - 1) / smooth))
+def _one_for_each(labels: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(labels)), labels, np.arange(len(labels) + 1)))
+
+
+def _in_each_scan(scans: np.ndarray, smooth: float | None) -> sparse.csr_array:
+    """A value for each view, or in each scan a cubic spline with knots `smooth` views apart."""
+    if smooth is None:
+        return _one_for_each(np.arange(len(scans)))
+    curves = sparse.csr_array(sparse.block_diag([_curve(count, smooth) for count in np.bincount(scans).tolist()]))
+    if curves.shape[1] == len(scans):
+        return _in_each_scan(scans, None)
+    return curves[np.argsort(np.argsort(scans, kind="stable"))]
+
+
+def _curve(count: int, smooth: float) -> sparse.csr_array:
+    pieces = max(1, round((count - 1) / smooth))
     if pieces + 3 >= count:
         return sparse.csr_array(sparse.eye_array(count))
     return cubic_splines(np.linspace(0, 1, count), pieces)

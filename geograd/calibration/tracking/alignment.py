@@ -31,7 +31,7 @@ def align_neighbours(subset: Subset) -> tuple[Bundle | None, list[np.ndarray]]:
     can_roll = not unknowns.planar and can_imitate(unknowns, _rolled(unknowns, views, 4 / unknowns.shape[0]))
     is_tracked = (
         (can_shift or can_roll)
-        and np.ptp(orbit.azimuth) < np.radians(181)
+        and max(orbit.arcs) < np.radians(181)
         and len(views) <= _MOST_TRACKED
         and min(unknowns.shape) >= PATCH_ROOM
     )
