@@ -111,8 +111,8 @@ def _is_among(some: np.ndarray, others: np.ndarray) -> bool:
 
 def _settings(views: Views, orbit: Orbit) -> list[tuple[np.ndarray, int]]:
     """Each one's values in pixels, and the detector's extent in the direction in which it moves the rays."""
-    order = slice(None, None, -1 if orbit.across_rows else 1)
-    (width, height), (cols, rows) = orbit.pixel_size(views)[order], (views.cols, views.rows)[order]
+    width, height = orbit.pixel_size(views)[:: -1 if orbit.across_rows else 1]
+    cols, rows = (views.rows, views.cols) if orbit.across_rows else (views.cols, views.rows)
     if not min(width, height) > 0:  # the source is on the axis
         return []
     beam = views.beam / np.linalg.norm(views.beam, axis=1, keepdims=True)

@@ -13,8 +13,13 @@ from scipy.fft import next_fast_len
 from geograd.arrays import Array, like
 from geograd.backends import Backend, arguments, on_device, require_memory
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.circles import circles_in
 from geograd.numerics.fourier import irfft, rfft
-from geograd.progress import Progress
+from geograd.progress import Progress, within
+from geograd.reconstruction.blending import Blend
+from geograd.reconstruction.circle import Circle
+from geograd.reconstruction.layers import Shares, layers_of
+from geograd.reconstruction.parts import part_of
 from geograd.reconstruction.truncation import Extension
 from geograd.reconstruction.upright import Upright
 from geograd.reconstruction.weights import FdkWeights, warn_unless_circular
@@ -56,12 +61,31 @@ class Fdk:
             raise ValueError(f"filter must be one of {', '.join(WINDOWS)}, not {self._window!r}")
         if not isinstance(extend, bool | np.bool_):
             raise TypeError(f"extend must be True or False, not {extend!r}")
-        self._stack = stack
         self._backend = backend
-        self._upright = Upright(views, Orbit.of(views, near))
-        self._orbit = Orbit.of(self._upright.views, near)
-        self._weights = FdkWeights(self._upright.views, self._orbit)
-        self._extension = Extension.for_stack(stack, self._upright, near, backend) if extend else None
+        orbit = Orbit.of(views, near)
+        numbers = circles_in(views, orbit)
+
+        def backprojection(upright: Upright, near: np.ndarray, shares: Shares | None = None) -> _Backprojection:
+            extension = Extension.for_stack(stack, upright, near, backend) if extend else None
+            return _Backprojection(stack, upright, near, shares, extension, self._window, backend)
+
+        if not numbers.any():
+            self._blend = None
+            self._layers = [[backprojection(Upright(views, orbit), near)]]
+            return
+        layers = layers_of(Circle.all_in(views, orbit, numbers))
+        self._blend = Blend(layers, orbit)
+        self._layers = [
+            [
+                backprojection(
+                    Upright(views[circle.numbers], circle.orbit, circle.numbers, layer.rows_to_add(circle)),
+                    circle.orbit.point,
+                    Shares(circle, layer),
+                )
+                for circle in layer.circles
+            ]
+            for layer in layers
+        ]
 
     def volume(self, grid: Grid, report: Callable[[float], None] | None = None) -> Array:
         """Only the rows that the grid falls on are read. `report` gets the share done."""
@@ -74,17 +98,62 @@ class Fdk:
         backend = self._backend
         require_memory(backend, 4 * len(steps) * math.prod(grid.shape), f"a volume of {grid.shape}")
         volumes = [backend.xp.zeros(grid.shape, np.float32) for _ in steps]
-        views, orbit = self._upright.views, self._orbit
-        series = [views.translated(-step * orbit.pixel_size(views)[0] * orbit.sideways) for step in steps]
+        pixel = self._layers[0][0].pixel
+        moves = [step * pixel for step in steps]
+        report = report or (lambda _: None)
+        if self._blend is None:
+            self._layers[0][0].add_to(volumes, grid, moves, report)
+            return volumes
+        parts = self._blend.parts_of(grid)
+        done, count = 0, sum(len(self._layers[layer]) for layer in parts)
+        for layer, box in parts.items():
+            part = part_of(grid, box)
+            require_memory(backend, 4 * len(steps) * math.prod(part.shape), f"one orbit's volume of {part.shape}")
+            own = [backend.xp.zeros(part.shape, np.float32) for _ in steps]
+            for orbit in self._layers[layer]:
+                orbit.add_to(own, part, moves, within(report, done / count, (done + 1) / count))
+                done += 1
+            self._blend.add(layer, own, volumes, grid, box, backend)
+            del own  # before the next is made
+        return volumes
+
+
+class _Backprojection:
+    """Weights, filters and backprojects the views of one orbit."""
+
+    def __init__(
+        self,
+        stack: Array,
+        upright: Upright,
+        near: np.ndarray,
+        shares: Shares | None,
+        extension: Extension | None,
+        window: str,
+        backend: Backend,
+    ) -> None:
+        self._stack = stack
+        self._upright = upright
+        self._orbit = Orbit.of(upright.views, near)
+        self._weights = FdkWeights(upright.views, self._orbit, shares)
+        self._extension = extension
+        self._window = window
+        self._backend = backend
+        self._reach = _FILTER_REACH * (1 if shares is None else shares.widening)
+        self.pixel = self._orbit.pixel_size(upright.views)[0]
+
+    def add_to(self, volumes: list[Array], grid: Grid, moves: Sequence[float], report: Callable[[float], None]) -> None:
+        """Each volume has the axis moved sideways by one of these lengths."""
+        backend, views = self._backend, self._upright.views
+        series = [views.translated(-move * self._orbit.sideways) for move in moves]
         extension = self._extension
         added, margin = (0, 0) if extension is None else (extension.width, extension.margin)
         corners = np.concatenate([_pixels_under(grid, each) for each in series])
         (left, top), (right, bottom) = corners.min(axis=0), corners.max(axis=0)
         # A filtered view does not end with the detector.
-        first, last = np.clip([left, right], -_FILTER_REACH * views.cols, (1 + _FILTER_REACH) * views.cols).astype(int)
+        first, last = np.clip([left, right], -self._reach * views.cols, (1 + self._reach) * views.cols).astype(int)
         rows = slice(*np.clip([top - margin, bottom + margin + 1], 0, views.rows).astype(int).tolist())
         if rows.start == rows.stop:
-            return volumes
+            return
         response = backend.asarray(_ramp(views.cols + 2 * added, first + added, last + added, self._window), "c8")
         padded = (2 * (len(response) - 1),)
         matrices = [backend.asarray(_voxel_to_pixel(each, grid, first - 1, rows.start - 1)) for each in series]
@@ -97,7 +166,10 @@ class Fdk:
             batch = slice(start + piece.start, start + piece.stop)
             images = self._upright.take(self._stack, batch, backend, rows)
             factors = self._weights.of(batch, rows, backend)
-            images = images * factors if extension is None else extension.apply(images, factors)
+            if extension is None:
+                images = images * factors
+            else:
+                images = extension.apply(images, factors, self._weights.past_ends(batch, rows, backend))
             spectrum = rfft(images, padded)
             spectrum *= response
             out[piece, 1:-2, 1:-4] = irfft(spectrum, padded)[:, :, : last - first + 1]
@@ -109,9 +181,7 @@ class Fdk:
             for volume, own in zip(volumes, matrices, strict=True):
                 geometry = own[start : start + count], arguments.detector(filtered.shape, views.cone)
                 backend.launch("backproject_voxels", 2, 0, volume, arguments.lattice(grid), *geometry, filtered)
-            if report is not None:
-                report(start / len(views))
-        return volumes
+            report(start / len(views))
 
 
 def _pixels_under(grid: Grid, views: Views) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from geograd.arrays import Array, finite_array, to_host
 from geograd.backends import CpuBackend
 from geograd.geometry import Orbit, Views
+from geograd.geometry.circles import circles_in
 from geograd.reconstruction.weights import FdkWeights, warn_unless_circular
 
 
@@ -24,6 +25,8 @@ def widened(views: Views) -> tuple[Views, int]:
         raise ValueError(
             "the toolboxes' FDK needs an orbit about z and a flat detector whose columns run along z; use geograd's fdk"
         )
+    if circles_in(views, orbit).any():
+        raise ValueError("the toolboxes' FDK needs a single orbit, and this geometry has several; use geograd's fdk")
     warn_unless_circular(views, orbit, stacklevel=4)
     added = int(np.clip(round(2 * orbit.axis_pixel(views)), -views.cols, views.cols))
     wide = views.with_detector(centre=views.centre + added / 2 * views.u, cols=views.cols + abs(added))

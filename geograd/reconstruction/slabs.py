@@ -14,6 +14,7 @@ from geograd.distributed import Pool
 from geograd.geometry import Grid
 from geograd.progress import within
 from geograd.reconstruction.fdk import Fdk
+from geograd.reconstruction.parts import part_of
 
 _MESSAGE = 2**26  # bytes of slices that a rank hands over at once, so that rank 0 holds only its own slab
 
@@ -47,14 +48,6 @@ def slices_of(
             for first in range(0, len(levels), step):
                 asked = [slice(first, first + step) if other == rank else None for other in range(ranks)]
                 yield from pool.map(_hand_over, asked)[rank]
-
-
-def part_of(grid: Grid, box: list[range], binning: int = 1) -> Grid:
-    """Those voxels, in array order, in blocks of `binning` along each side that is as long."""
-    steps = np.array([min(binning, len(side)) for side in box])
-    counts = np.array([len(side) for side in box]) // steps
-    middle = [side.start for side in box] + (counts * steps - grid.shape) / 2
-    return Grid(counts, steps[::-1] * grid.spacing, grid.centre + middle[::-1] * grid.spacing)
 
 
 def _make(worker: SlabWorker, grid: Grid | None) -> None:

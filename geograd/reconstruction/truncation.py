@@ -64,8 +64,8 @@ class Extension:
                 return cls(round(_LONGEST * sample.shape[2]), axis, inset)
         return None
 
-    def apply(self, images: Array, weights: Array) -> Array:
-        """The weighted images, `width` wider on each side. An end's weight goes on with it."""
+    def apply(self, images: Array, weights: Array, past_ends: Array | None = None) -> Array:
+        """The weighted images, `width` wider on each side. An end's weight goes on with it, unless two are given."""
         xp = namespace(images)
         last = images.shape[2] - 1 - self.inset
         length = _edge_length(images)
@@ -78,7 +78,8 @@ class Extension:
             level, reach = (like(part[:, :, None].astype(np.float32), images) for part in (level, reach))
             fall = beyond * (2 * radius + beyond) / (reach * (2 * radius + reach))
             inner = end - step  # the outermost ray has no confidence, and so half the weight whatever its opposite
-            tails.append(level * weights[:, :, inner : inner + 1] * xp.sqrt(xp.maximum(1 - fall, 0)))
+            weight = weights[:, :, inner : inner + 1] if past_ends is None else past_ends[:, :, max(step, 0), None]
+            tails.append(level * weight * xp.sqrt(xp.maximum(1 - fall, 0)))
         middle = (images * weights)[:, :, self.inset : last + 1]
         return xp.concatenate([tails[0][:, :, ::-1], middle, tails[1]], axis=2)
 

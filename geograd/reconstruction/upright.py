@@ -21,21 +21,29 @@ _ROUNDING = 1e-6  # pixels by which a corner may pass the edge without adding a 
 
 
 class Upright:
-    """`views` is the new detector; `take` gives a batch of projections on it."""
+    """`views` is the new detector; `take` gives a batch of projections on it.
 
-    def __init__(self, views: Views, orbit: Orbit) -> None:
+    `numbers` are the views' places in the stack, if it holds others too. The first and last rows are repeated `added`
+    times.
+    """
+
+    def __init__(self, views: Views, orbit: Orbit, numbers: np.ndarray | None = None, added: int = 0) -> None:
+        self._numbers = np.arange(len(views)) if numbers is None else numbers
+        self._added = added
         self._transposed = orbit.across_rows
         if self._transposed:
             if views.radius is not None:
                 raise ValueError(_BENT_ALONG)
             views = views.transposed()
-        self._given = self.views = views
+        self._given = views
         u = views.u
         v = views.v
         rolls = np.abs(dot(unit(u), orbit.axis)) * (views.rows > 2)
         rolled = rms(rolls) > _TOLERATED_ROLL
         self._turns = rolls.max() > _STEEPEST_SHEAR
-        if not (rolled or self._turns) and views.radius is None:
+        self.resamples = bool(rolled or self._turns or views.radius is not None)
+        if not self.resamples:
+            self.views = replace(views, rows=views.rows + 2 * added)
             return
         flat = replace(views, radius=None)
         if self._turns:
@@ -51,16 +59,16 @@ class Upright:
             raise ValueError("FDK takes curved detectors with a fan of up to 130°")
         reach = np.abs(flat.locate(intercepts + directions)).max(axis=(0, 1))
         cols, rows = np.ceil(reach - (np.array([views.cols, views.rows]) - 1) / 2 - _ROUNDING).astype(int).tolist()
-        self.views = replace(flat, rows=views.rows + 2 * rows, cols=views.cols + 2 * cols)
-
-    @property
-    def resamples(self) -> bool:
-        return self.views is not self._given
+        self.views = replace(flat, rows=views.rows + 2 * (rows + added), cols=views.cols + 2 * cols)
 
     def take(self, stack: Array, batch: slice, backend: Backend, band: slice = slice(None)) -> Array:
         """A `band` of the new rows, for which no more of `stack` is read than it takes."""
         if not self.resamples:
-            return self._read(stack, batch, band, backend)
+            if not self._added:
+                return self._read(stack, batch, band, backend)
+            wanted = np.clip(np.arange(self.views.rows)[band] - self._added, 0, self._given.rows - 1)
+            images = self._read(stack, batch, slice(int(wanted[0]), int(wanted[-1]) + 1), backend)
+            return images.take(backend.asarray(wanted - wanted[0], np.int64), axis=1)
         xp = backend.xp
         new = self.views[batch]
         old = self._given[batch]
@@ -79,7 +87,7 @@ class Upright:
             """Whole pixels and fractions. Only single rows are made on the host."""
             place = backend.asarray(start[..., axis] + 1 - first)
             place = place + backend.asarray(lines) * backend.asarray(step[..., axis]) if slopes else place
-            place = xp.clip(place, 0, length + 1)
+            place = xp.clip(place, 1, length) if axis and self._added else xp.clip(place, 0, length + 1)
             whole = xp.floor(place)
             return whole.astype(np.int64), place - whole
 
@@ -91,8 +99,16 @@ class Upright:
         return upper + down * (lower - upper)
 
     def _read(self, stack: Array, batch: slice, band: slice, backend: Backend) -> Array:
-        images = backend.asarray(stack[batch, :, band].swapaxes(1, 2) if self._transposed else stack[batch, band])
+        numbers = self._numbers[batch]
+        runs = (
+            slice(int(run[0]), int(run[-1]) + 1) for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+        )
+        parts = [
+            backend.asarray(stack[run, :, band].swapaxes(1, 2) if self._transposed else stack[run, band])
+            for run in runs
+        ]
+        images = parts[0] if len(parts) == 1 else backend.xp.concatenate(parts)
         if images.size and not np.isfinite(extremes(images)).all():
-            view = batch.start + np.argmin(np.isfinite(to_host(images)).all(axis=(1, 2)))
+            view = numbers[np.argmin(np.isfinite(to_host(images)).all(axis=(1, 2)))]
             raise ValueError(f"projections contains NaN or infinity, first in view {view}")
         return images
