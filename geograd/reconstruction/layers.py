@@ -16,8 +16,8 @@ _ONE_SIDED = 0.5  # of the far edge's offset: a near edge within this is meant t
 _RIM = 0.95  # of the field's radius, out to which every line is needed
 _MISSING = 0.02  # of the directions at any one offset, which may go unmeasured
 _DIRECTIONS = 180
-_MOST_OFFSETS = 512
-_BRIDGED = 1.0  # rows past an orbit's edge that its last row may stand for
+_OFFSETS = 48  # to each side
+BRIDGED = 1.0  # rows past an orbit's edge that its last row may stand for
 _OVERHANG = 2.0  # rows, by which a layer fades out beyond that
 _CLEAR_OF_SOURCE = 0.9  # of its distance
 _TINY = 1e-300  # keeps a divisor from zero
@@ -32,7 +32,11 @@ class Layer:
     @cached_property
     def span(self) -> np.ndarray:
         """The lowest and the highest point of the axis that it sees."""
-        lows, highs = np.array([circle.span for circle in self.circles]).T
+        return self.span_at(0)
+
+    def span_at(self, radius: float) -> np.ndarray:
+        """Likewise at this distance from the axis, for what all its views see."""
+        lows, highs = np.array([circle.span + radius * circle.slopes * (1, -1) for circle in self.circles]).T
         return np.array([lows.max(), highs.min()])
 
     @property
@@ -42,7 +46,7 @@ class Layer:
     @property
     def bridged(self) -> float:
         """How far past its span it gives values."""
-        return _BRIDGED * self.row
+        return BRIDGED * self.row
 
     @property
     def overhang(self) -> float:
@@ -66,9 +70,10 @@ class Layer:
 
     def missing(self, radius: float) -> np.ndarray:
         """At each offset within a field of that radius, the share of the directions that no orbit measures."""
-        pixel = max(min(circle.pixel for circle in self.circles), _TINY)
-        count = math.ceil(min(max(radius / pixel, 1), _MOST_OFFSETS))
-        offset = np.linspace(-_RIM * radius, _RIM * radius, 2 * count + 1)
+        # A narrow gap between two detectors would slip between even steps, so lines just past each edge are tried too.
+        edges = np.abs([(each.left - each.pixel, each.right + each.pixel) for each in self.circles]).ravel()
+        outward = np.append(np.linspace(0, _RIM * radius, _OFFSETS), edges[edges < _RIM * radius])
+        offset = np.concatenate([-outward[::-1], outward])
         direction = (np.arange(_DIRECTIONS)[:, None] + 0.5) * np.pi / _DIRECTIONS
         measured = np.zeros((_DIRECTIONS, len(offset)), bool)
         for circle in self.circles:
@@ -97,21 +102,31 @@ def layers_of(circles: list[Circle]) -> list[Layer]:
         slack = circle.row * least_step((high - low) / max(circle.row, _TINY))
         lost = {other: max(other.span[0] - low, high - other.span[1]) for other in circles}
         layer = Layer(tuple(other for other in circles if other is circle or lost[other] < slack))
-        for other in sorted(circles, key=lost.__getitem__):
-            wider = Layer((*layer.circles, other))
-            if other in layer.circles or wider.span[0] >= wider.span[1] or layer.is_complete:
-                continue
-            if wider.missing(layer.radius).mean() < (1 - _MISSING) * layer.missing(layer.radius).mean():
-                layer = wider
-        layers.setdefault(frozenset(layer.circles), layer)
+        # Partners at other heights each share only a part, so they are sought both below and above.
+        for sign in (1, -1):
+            ranked = sorted(circles, key=lambda other: (sign * (other.span.sum() - low - high) > 0, lost[other]))
+            completed = _completed(layer, ranked)
+            layers.setdefault(frozenset(completed.circles), completed)
     return list(layers.values())
 
 
-def has_gaps(layers: list[Layer]) -> bool:
-    """Whether some part of the axis between the lowest layer and the highest belongs to none."""
-    ranked = sorted(layers, key=lambda layer: layer.span[0])
-    reached = np.maximum.accumulate([layer.span[1] + layer.bridged for layer in ranked])
-    return any(layer.span[0] - layer.bridged > top for layer, top in zip(ranked[1:], reached, strict=False))
+def _completed(layer: Layer, others: list[Circle]) -> Layer:
+    """With the first of these orbits that share some of its heights and have lines that it lacks."""
+    for other in others:
+        wider = Layer((*layer.circles, other))
+        if other in layer.circles or wider.span[0] >= wider.span[1] or layer.is_complete:
+            continue
+        if wider.missing(layer.radius).mean() < (1 - _MISSING) * layer.missing(layer.radius).mean():
+            layer = wider
+    return layer
+
+
+def widest_gap(layers: list[Layer], outward: float) -> float:
+    """The most rows between two layers that neither sees from all its views, at this share of their radius."""
+    radius = outward * min(layer.radius for layer in layers)
+    lows, highs = np.array(sorted(layer.span_at(radius).tolist() for layer in layers)).T
+    gaps = lows[1:] - np.maximum.accumulate(highs)[:-1]
+    return float(gaps.max(initial=0) / max(layer.row for layer in layers))
 
 
 @dataclass(frozen=True, eq=False)

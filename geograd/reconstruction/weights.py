@@ -14,13 +14,16 @@ from geograd.geometry.orbit import dot, unit
 from geograd.geometry.views import centred
 from geograd.reconstruction.arcs import coverage, fade, faded_at_holes
 from geograd.reconstruction.circle import Circle
-from geograd.reconstruction.layers import Shares, has_gaps, layers_of
+from geograd.reconstruction.layers import BRIDGED, Shares, layers_of, widest_gap
 
 _TURN = 2 * np.pi
 # Where FDK's error passes that of its own cone angle in a usual scan, and so is worth a warning:
 _HELICAL_CLIMB = 0.1  # of the field of view
 _INCLINED_BEAM = 0.25  # the sine
 _SHORT_ARC = 0.95 * np.pi
+_WEDGE = 8.0  # rows between two orbits' cones, at this share of the field's radius:
+_OUTWARD = 0.8
+_LOST_ROWS = 0.5  # of a parallel beam's, which may climb freely as long as the views share most of them
 _HEIGHT_PERCENTILES = (10, 90)  # of the source, so that a few stray views do not make a helix
 _LEAST_CONFIDENCE = 1e-9  # so that a ray at the detector's edge still counts in full if it has no opposite
 _TINY = 1e-300  # keeps a divisor from zero
@@ -93,8 +96,9 @@ def warn_unless_circular(views: Views, orbit: Orbit, stacklevel: int = 3) -> Non
 
 def _not_a_circle(views: Views, orbit: Orbit) -> str | None:
     sizes = orbit.pixel_size(views) * (views.cols, views.rows)
-    source_height = dot(views.anchor, orbit.axis)
-    if views.cone and np.ptp(np.percentile(source_height, _HEIGHT_PERCENTILES)) > _HELICAL_CLIMB * sizes.max():
+    climb = np.ptp(np.percentile(dot(views.anchor, orbit.axis), _HEIGHT_PERCENTILES))
+    keeps_rows = not views.cone and climb < _LOST_ROWS * sizes[int(not orbit.across_rows)]
+    if climb > _HELICAL_CLIMB * sizes.max() and not keeps_rows:
         return "the source moves along the axis, as in a helical scan"
     if np.median(np.abs(dot(unit(views.beam), orbit.axis))) > _INCLINED_BEAM:
         return "the beam is inclined to the plane of rotation, as in laminography"
@@ -106,7 +110,11 @@ def _unmeasured(circles: list[Circle]) -> str | None:
     if len(circles) > 1:
         if not all(layer.is_complete for layer in layers):
             return "at some heights, the orbits' arcs and offsets do not together measure every line through the object"
-        return "the stacked orbits leave a gap between them that no ray covers" if has_gaps(layers) else None
+        if widest_gap(layers, 0) > 2 * BRIDGED:
+            return "the stacked orbits leave a gap between them that no ray covers"
+        if widest_gap(layers, _OUTWARD) > _WEDGE:
+            return "the stacked orbits overlap too little, so where they meet some views miss voxels far from the axis"
+        return None
     azimuth = circles[0].orbit.azimuth
     if np.ptp(azimuth) * (1 + 1 / len(azimuth)) < _SHORT_ARC:
         return "the views span less than a half turn"
