@@ -31,3 +31,5 @@ class Instrument:
     # The whole geometry: ASTRA's vectors to the point (0, 0) of a detector, with steps of length one.
     vectors: np.ndarray | None = None
     corner: tuple[float, float] | None = None  # where the first pixel lies on that detector; None if they are centred
+    # How far the sample stood raised throughout. It places the parts of a tall sample, and moves no single scan.
+    height: float | None = None

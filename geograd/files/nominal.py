@@ -154,6 +154,10 @@ def _overridden(scan: Scan, given: Overrides) -> Instrument:
         pitch = own.pitch[0] * scale, own.pitch[1] * scale
         own = replace(own, sod=own.sod and own.sod * scale, sdd=own.sdd and own.sdd * scale, pitch=pitch)
         own = own if own.climb is None else replace(own, climb=own.climb * scale)
+        if own.vectors is not None:
+            factors = np.repeat([scale, 1, scale], [6, 6, 1])[: own.vectors.shape[1]]  # the steps keep length one
+            corner = own.corner and (own.corner[0] * scale, own.corner[1] * scale)
+            own = replace(own, vectors=own.vectors * factors, corner=corner)
     return replace(
         own,
         metres=METRES[given.unit] if given.unit else metres,
@@ -312,7 +316,9 @@ def _in_pixels(numbers: np.ndarray, scan: Scan, instrument: Instrument, origin: 
 
 
 def _of_views(rows: np.ndarray, what: str, origin: str, scan: Scan) -> np.ndarray:
-    """From rows for the views that are read, or for all that are stored."""
+    """From rows for the views that are read, for all that are stored, or for all that the scanner lists."""
+    if (among := scan.stored.among_listed) and len(rows) == among[0]:
+        rows = rows[among[1]]
     if len(rows) == scan.raw.uncropped[0]:
         return rows[scan.raw.window[0]]
     if len(rows) != scan.shape[0]:

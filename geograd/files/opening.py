@@ -15,7 +15,7 @@ from geograd.files.inputs import note_input
 from geograd.files.instrument import METRES
 from geograd.files.options import Reading
 from geograd.files.stored import Format, Stored, blaming
-from geograd.files.vendors import bruker, nikon, rtk, waygate, zeiss
+from geograd.files.vendors import bruker, flexray, heltomo, nikon, rtk, waygate, zeiss
 
 
 def _open_rtk(path: Path, reading: Reading) -> Stored:
@@ -51,6 +51,8 @@ _FORMATS = [
     waygate.FORMAT,
     zeiss.FORMAT,
     bruker.FORMAT,
+    flexray.FORMAT,
+    heltomo.FORMAT,
     Format((".xml",), _open_rtk, scan_of=rtk.scan_of),
 ]
 _OFTEN_BESIDE = (jpeg.FORMAT, matlab.FORMAT, raw_binary.FORMAT, dicom.FORMAT)  # a scan in another format
@@ -74,6 +76,9 @@ def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | Non
     found = _visible(path.iterdir() if path.is_dir() else _matches(name))
     if not path.is_dir() and not found:
         raise FileNotFoundError(f"{name} does not exist")
+    if holds_only_parts(name, reading):
+        parts = ", ".join(parts_of(name, reading))
+        raise ValueError(f"{name} holds a sample's parts, each in a folder of its own; name one of {parts}")
     skipped = {match.resolve() for other in skip if other for match in (Path(other), *_matches(other))}
     return _open_series([each for each in found if each.resolve() not in skipped], name, reading)
 
@@ -106,6 +111,23 @@ def header_or_itself(name: str, reading: Reading) -> str:
         raise ValueError(f"{name} holds several headers, such as {first} and {second}; name one")
     stacks = list(scans.values() or _image_files(found, reading))
     return str(stacks[0] if len(stacks) == 1 else name)
+
+
+def parts_of(name: str, reading: Reading) -> list[str]:
+    """The names of all parts of the sample that `name` stands for, in order. A whole scan, or one part, is itself."""
+    header = Path(header_or_itself(name, reading))
+    for kind in _FORMATS if header.is_dir() else [_format_of(header)] if header.is_file() else []:
+        if kind and kind.parts_of and (parts := kind.parts_of(Path(name))):
+            return list(map(str, parts))
+    return [name]
+
+
+def holds_only_parts(name: str, reading: Reading) -> bool:
+    """Whether it is a folder that cannot be opened as one scan, since its parts lie in folders below it."""
+    if not Path(name).is_dir():
+        return False
+    found = _visible(Path(name).iterdir())
+    return not _image_files(found, reading) and not any(map(_scan_of, found)) and parts_of(name, reading) != [name]
 
 
 def _format_of(path: Path) -> Format | None:

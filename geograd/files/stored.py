@@ -95,6 +95,10 @@ class Stored:
     are_axes_guessed: bool = False
     unread_distances: tuple[str, ...] = ()  # the names of numbers that look like a cone beam's
     is_inverted_in_imod: bool = False  # whether IMOD counts its Y from the last row
+    # Where the scanner's tables list further views: how many they list, and which of them the images are.
+    among_listed: tuple[int, np.ndarray] | None = None
+    turn: Callable[[Any], Any] | None = None  # what the reader did to the images, which other files of flats need too
+    is_one_of_parts: str | None = None  # the warning for a part of a sample that is read without the others
     instrument: Instrument = field(default_factory=Instrument)
 
 
@@ -108,6 +112,8 @@ class Format:
     recognizes: Callable[[Path], bool] | None = None  # a file by its contents, where it may have any suffix
     # Where the file is a scanner's header: the scan that it belongs to, or None for another file of that suffix.
     scan_of: Callable[[Path], str | None] | None = None
+    # Where a sample may be scanned in parts: those that a folder or a file stands for, in order, or none.
+    parts_of: Callable[[Path], list[Path]] | None = None
     takes: tuple[str, ...] = ()  # of the reading's fields that only some formats have a use for
 
 

@@ -11,7 +11,9 @@ from instruments import COLS, COUNT, DEGREES, PITCH, ROWS, SDD, SOD, bruker, cou
 
 import geograd
 from geograd.adapters.astra.conventions import read_views
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.opening import open_stored
+from geograd.files.options import Reading
 from geograd.files.text.angles import read_angles
 from geograd.files.vendors.rtk import read_rtk, rtk_text
 from geograd.geometry import Views
@@ -33,8 +35,8 @@ def test_a_folder_of_connected_parts_opens_and_says_how_to_read_the_others(tmp_p
     shutil.copy(tmp_path / "fish~00.log", tmp_path / "fish.log")
     with pytest.warns(UserWarning, match=r"3 connected parts, and only the part fish~00 .*: fish~01.log, fish~02.log"):
         assert len(views_of(tmp_path)) == COUNT
-    with pytest.warns(UserWarning, match="only the part fish~02"):
-        assert "fish~0200000000.tif" in open_stored(str(tmp_path / "fish~02.log")).description
+    with pytest.warns(UserWarning, match="only the part fish~02 .* --join"):
+        assert "fish~0200000000.tif" in Scan(str(tmp_path / "fish~02.log"), Reading()).stored.description
     bruker(tmp_path, prefix="bird")
     with pytest.raises(ValueError, match=r"several headers, such as bird\.log and fish\.log"):
         views_of(tmp_path)

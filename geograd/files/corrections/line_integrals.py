@@ -32,10 +32,13 @@ class Scan:
 
     dtype = np.dtype(np.float32)
 
-    def __init__(self, name: str, reading: Reading) -> None:
+    def __init__(self, name: str, reading: Reading, is_part: bool = False) -> None:
+        """`is_part` says that the sample's other parts are read too."""
         self.name = name = header_or_itself(name, reading)
         self.reading = reading
         self.stored = stored = open_stored(name, reading, skip=(reading.flat, reading.dark))
+        if stored.is_one_of_parts and not is_part:
+            warn(stored.is_one_of_parts)
         source = stored.images
         if source is None:
             raise ValueError(f"{name} has no projections, only flats or darks")

@@ -47,6 +47,8 @@ def read_reference(
         if frames is None and (other.images is None or (other.angles is not None and np.ptp(other.angles) > 0)):
             raise ValueError(f"{path} holds no {kind}s" + ", only a scan's projections" * (other.images is not None))
         frames = other.images if frames is None else frames
+        if stored.turn and not other.turn and len(frames.shape) in (2, 3):
+            frames = stored.turn(frames)
     if frames is None or 0 in frames.shape:
         return None
     origin = path or f"the {kind} field in {scan.name}"

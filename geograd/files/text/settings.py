@@ -13,6 +13,7 @@ from pathlib import Path
 from geograd.files.inputs import note_input
 
 _LARGEST = 2**26  # bytes: room for the vectors of the longest scan, but not for a scan given by mistake
+_GLANCE = 2**12  # bytes
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,7 +30,19 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > _LARGEST:
         raise ValueError(f"{path} is larger than the limit of {_LARGEST // 2**20} MiB for a text file")
     note_input(path)
-    data = path.read_bytes()
+    return _decoded(path.read_bytes(), path)
+
+
+def glance(path: Path) -> str:
+    """The start of a file that may be any program's, to tell whose it is. That does not make it an input."""
+    try:
+        with path.open("rb") as file:
+            return _decoded(file.read(_GLANCE), path)
+    except (OSError, ValueError):
+        return ""
+
+
+def _decoded(data: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.rstrip(b"\0").count(0) > len(data) / 8:  # UTF-16: digits have a zero on one side
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -61,14 +74,14 @@ class Section:
     def text(self, key: str, default: str | None = None) -> str:
         values = self.entries.get(_bare(key), [default])
         if values[0] is None:
-            raise ValueError(f"{self.path} has no {key} in its section [{self.title}]")
+            raise ValueError(f"{self.path} has no {key}" + f" in its section [{self.title}]" * bool(self.title))
         if len(set(values)) > 1:
             raise ValueError(f"{self.path} gives {key} twice, as {values[0]!r} and {values[-1]!r}")
         return values[0]
 
-    def number(self, key: str, default: float | None = None) -> float:
-        """A comma is a decimal mark: instruments do not group thousands."""
-        text = self.text(key, None if default is None else repr(float(default)))
+    def number(self, key: str, default: float | None = None, unit: str = "") -> float:
+        """It may be followed by its `unit`. A comma is a decimal mark: instruments do not group thousands."""
+        text = self.text(key, None if default is None else repr(float(default))).removesuffix(unit).rstrip()
         number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
         if not abs(number) < _MOST:
             raise ValueError(f"{self.path} has {key}={text[:40]!r}, which is not a usable number")
@@ -101,10 +114,10 @@ class Section:
 class Settings:
     """An INI file, or an IMOD autodoc, read more leniently than `configparser` would."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str | None = None) -> None:
         self.path = path
         self.sections = [Section(path, "")]
-        for line in map(str.strip, plain_lines(read_text(path))):
+        for line in map(str.strip, plain_lines(read_text(path) if text is None else text)):
             key, _, value = line.partition("=")
             if line.startswith("[") and line.endswith("]"):
                 self.sections.append(Section(path, line[1:-1].strip()))
@@ -114,6 +127,14 @@ class Settings:
     def __getitem__(self, title: str) -> Section:
         """An empty section, if there is none."""
         return next((each for each in self.sections if _bare(each.title) == _bare(title)), Section(self.path, title))
+
+    def merged(self) -> Section:
+        """The keys of all sections."""
+        whole = Section(self.path, "")
+        for section in self.sections:
+            for key, values in section.entries.items():
+                whole.entries.setdefault(key, []).extend(values)
+        return whole
 
 
 def _bare(key: str) -> str:

@@ -18,20 +18,17 @@ def numbered_images(
     prefixes: list[str],
     first: int,
     count: int,
-    shape: tuple[float, float],
+    shape: tuple[float, float] | None,
     digits: int = 0,
     folder: Path | None = None,
 ) -> tuple[Stored, np.ndarray]:
     """The images named by the first prefix that has any, and each one's place among the header's `count` views.
 
     A further view, with which scanners close the turn, is left out. `shape` is the rows and columns, and
-    `digits` the length of a number if the header gives it.
+    `digits` the length of a number, if the header gives them.
     """
     folder = header.parent if folder is None else folder
-    names = [path.name for path in folder.iterdir()]
-    numbers: dict[int, str] = {}
-    for prefix, separator in itertools.product([*prefixes, header.stem], ("", "_")):
-        numbers = numbers or _numbered(names, prefix + separator, digits, first + count)
+    numbers = _first_series(folder, [*prefixes, header.stem], digits, first + count)
     if not numbers:
         raise FileNotFoundError(f"{header} has no projections beside it, named like {prefixes[0]}0001.tif")
     first = 1 if min(numbers) == 1 and len(numbers) >= count else min(first, *numbers)
@@ -39,13 +36,23 @@ def numbered_images(
         raise ValueError(f"{header} is for {count} views, but the images go on to {numbers[max(numbers)]}")
     places = np.array(sorted(number - first for number in numbers if number < first + count), int)
     stored = open_images([folder / numbers[first + place] for place in places], str(header))
-    if stored.images.shape[1:] != shape:
+    if shape is not None and stored.images.shape[1:] != shape:
         sizes = [f"{rows:g} x {cols:g}" for rows, cols in (shape, stored.images.shape[1:])]
         raise ValueError(f"{header} is for images of {sizes[0]} pixels, but those beside it have {sizes[1]}")
     if len(places) < count:
         lost = first + int(np.setdiff1d(range(count), places)[0])
         warn(f"{count - len(places)} of the {count} images of {header} are missing, the first being number {lost}")
     return replace(stored, steps=None, angle_unit="deg"), places
+
+
+def has_numbered_images(folder: Path, prefixes: list[str]) -> bool:
+    return bool(_first_series(folder, prefixes, 0, 0))
+
+
+def _first_series(folder: Path, prefixes: list[str], digits: int, last: int) -> dict[int, str]:
+    names = [path.name for path in folder.iterdir()]
+    series = (_numbered(names, prefix + end, digits, last) for prefix, end in itertools.product(prefixes, ("", "_")))
+    return next(filter(None, series), {})
 
 
 def _numbered(names: list[str], prefix: str, digits: int, last: int) -> dict[int, str]:
