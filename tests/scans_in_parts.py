@@ -53,7 +53,7 @@ def walnut(folder, shifts=((0, 0, 0),) * 3, count=40, rows=40, cols=32):
 
 
 def bruker_in_parts(folder, shifts=((0, 0, 0),) * 3, axes=None, count=40, rows=24, cols=32, overlap=0.3, name="fish"):
-    """A tall sample from its top down, with a part for each shift, and the log of the whole.
+    """A tall sample from its bottom up, with a part for each shift, and the log of the whole.
 
     A shift moves a part's true views from where its log puts them. `axes` has the columns by which each part's axis
     lies off the middle, and `overlap` is the share of the rows that neighbours have in common.
@@ -63,7 +63,7 @@ def bruker_in_parts(folder, shifts=((0, 0, 0),) * 3, axes=None, count=40, rows=2
     phantom = _phantom(cols, 0.9 * (rows + (len(shifts) - 1) * step / VOXEL))
     truths = []
     for number, (shift, axis) in enumerate(zip(shifts, axes or [0] * len(shifts), strict=True)):
-        raised = step * (number - (len(shifts) - 1) / 2)
+        raised = step * ((len(shifts) - 1) / 2 - number)
         aside = -axis * VOXEL
         frame = (aside, -SOD, -raised), (aside, SDD - SOD, -raised), (PITCH, 0, 0), (0, 0, -PITCH)
         true = _circle(frame, np.arange(count) * 360 / count, rows, cols).translated(np.tile(shift, (count, 1)))

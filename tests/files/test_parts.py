@@ -90,7 +90,7 @@ def test_brukers_heights_place_the_parts_and_move_no_single_one(tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "height"),
-    [("Scanning position=7,5mm", 7.5), ("Vertical Object Position (mm)=-2.0", -2), ("Scanning position=top", None)],
+    [("Scanning position=7,5mm", -7.5), ("Vertical Object Position (mm)=-2.0", -2), ("Scanning position=top", None)],
 )
 def test_a_height_is_read_as_each_scanner_writes_it(fish, line, height):
     edit(fish / "fish.log", "Scanning position.*", line)

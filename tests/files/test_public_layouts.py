@@ -70,6 +70,12 @@ def test_the_corrected_geometry_stands_in_and_needs_no_closing_view(orbit):
     assert_same(opened(orbit), expected)
 
 
+def test_a_comma_may_end_each_line_of_vectors(orbit):
+    expected = as_its_authors_read(orbit)
+    edit(orbit / "scan_geom_original.geom", "\n", ",\n")
+    assert_same(opened(orbit), expected)
+
+
 def test_flags_override_an_orbits_files(orbit):
     projections, vectors = expected = as_its_authors_read(orbit)
     assert_same(opened(orbit, vectors=orbit / "scan_geom_corrected.geom"), as_its_authors_read(orbit, "corrected"))

@@ -203,6 +203,11 @@ def test_a_damaged_header_is_read_or_refused_by_name(samples, name, edits):
         assert re.search(rf"{path.parent.name}|`s[od]d`", str(error))  # noqa: PT017
 
 
+def test_another_unit_scales_all_of_rtks_geometry(tmp_path):
+    header = rtk(tmp_path / "scan")
+    np.testing.assert_allclose(vectors_of(header, unit="cm"), vectors_of(header) / 10, atol=1e-9)
+
+
 def test_rtks_xml_holds_any_rigid_pose(tmp_path, rng):
     views = read_views(geograd.open_scan(bruker(tmp_path / "scan"))[1])[0]
     views = views.rotated(rng.normal(0, 0.3, (COUNT, 3)), rng.normal(size=(COUNT, 3)))

@@ -148,6 +148,7 @@ def _is_data(fields: list[str]) -> bool:
 
 
 def _with_decimal_points(line: str) -> list[str]:
+    line = line.rstrip(", ")
     if "," in line and not re.search(r'[;|]|"[^",]*\d,\d[^",]*"', line):
         return [field.strip().strip('"').strip() for field in line.strip(", ").split(",")]
     return _split_without_commas(line)

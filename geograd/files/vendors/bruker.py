@@ -19,7 +19,8 @@ _SOD = "Object to Source (mm)"
 _PART = re.compile(r"~([0-9]{1,3})_?$")  # ends the prefix of each part of a connected scan
 _MOST_PARTS = 1000
 _TOTAL = "Number of connected scans"
-_POSITIONS = ("Scanning position", "Vertical Object Position (mm)")  # of the stage, in newer and older scanners
+# Each with the sign that makes it the stage's height. Newer scanners say how far up the sample the beam is.
+_POSITIONS = {"Scanning position": -1, "Vertical Object Position (mm)": 1}
 
 
 def _scan_of(path: Path) -> str | None:
@@ -72,9 +73,9 @@ def _open(path: Path, reading: Reading) -> Stored:
 
 def _height(keys: Section) -> float | None:
     """Only joining needs it, so a log that spells it otherwise still opens."""
-    for key in _POSITIONS:
+    for key, sign in _POSITIONS.items():
         with suppress(ValueError):
-            return keys.number(key, unit="mm")
+            return sign * keys.number(key, unit="mm")
     return None
 
 
