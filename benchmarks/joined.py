@@ -76,7 +76,8 @@ def main():
         result = trial.calibrate(list(trial.truth), groups=dict.fromkeys(trial.truth, labels))
         print(
             f"{seed}: {about}: {trial.error_of(trial.nominal):.2f} -> {trial.error(result):.3f} px",
-            f"(stated {result.remaining_error or np.nan:.3f}) by {result.method} in {time.process_time() - start:.0f} s",
+            f"(stated {result.remaining_error or np.nan:.3f}) by {result.method}",
+            f"in {time.process_time() - start:.0f} s",
             *(warning.code for warning in result.warnings),
             flush=True,
         )

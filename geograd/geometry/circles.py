@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from geograd.geometry.views import Views
-
-if TYPE_CHECKING:
-    from geograd.geometry.orbit import Orbit
 
 _SLIP = 6.0  # pixels by which a stage may jump within one orbit
 _TILE = 1 / 3  # of the detector: a step that brings another part of the object into view
@@ -25,7 +22,23 @@ _REWEIGHTINGS = 12
 _TURN = 2 * np.pi
 
 
-def circles_in(views: Views, orbit: Orbit) -> np.ndarray:
+class Turning(Protocol):
+    """What is needed of an `Orbit`, which itself places its axis by the circles."""
+
+    @property
+    def axis(self) -> np.ndarray: ...
+    @property
+    def point(self) -> np.ndarray: ...
+    @property
+    def azimuth(self) -> np.ndarray: ...
+    @property
+    def sideways(self) -> np.ndarray: ...
+    @property
+    def across_rows(self) -> bool: ...
+    def pixel_size(self, views: Views) -> np.ndarray: ...
+
+
+def circles_in(views: Views, orbit: Turning) -> np.ndarray:
     """For each view, the number of its circular orbit, in order of first appearance.
 
     Orbits differ by a clear step in height, sideways offset or distance. Jitter, drift and small slips make no new one.
@@ -87,7 +100,10 @@ class _Setting:
         step, scatter = high - low, (last - first + end - start) / 2
         if step <= max(least_step(self.extent), _APART * (1 + (_BY_CHANCE / (len(fewer) + len(more))) ** 2) * scatter):
             return False
-        if len(fewer) < _LEAST_SHARE * len(more) or min(_arc(self.azimuth[run]) for run in (fewer, more)) < _LEAST_ARC:
+        if (
+            len(fewer) < _LEAST_SHARE * len(more)
+            or min(covered_arc(self.azimuth[run]) for run in (fewer, more)) < _LEAST_ARC
+        ):
             return False
         if _is_among(self.azimuth[fewer], self.azimuth[more]):
             return True
@@ -96,8 +112,9 @@ class _Setting:
         return bool(leap > step / 2 and step > max(_SLIP, _TILE * self.extent))
 
 
-def _arc(azimuth: np.ndarray) -> float:
-    ranked = np.sort(azimuth)
+def covered_arc(azimuth: np.ndarray) -> float:
+    """A turn, less the widest gap between these angles."""
+    ranked = np.sort(azimuth % _TURN)
     return float(_TURN - np.diff(ranked, append=ranked[0] + _TURN).max())
 
 
@@ -109,7 +126,7 @@ def _is_among(some: np.ndarray, others: np.ndarray) -> bool:
     return bool(np.mean(gaps[np.searchsorted(ranked, some) - 1] < max(2.5 * usual, _LEAST_ARC / 4)) > 0.5)
 
 
-def _settings(views: Views, orbit: Orbit) -> list[tuple[np.ndarray, int]]:
+def _settings(views: Views, orbit: Turning) -> list[tuple[np.ndarray, int]]:
     """Each one's values in pixels, and the detector's extent in the direction in which it moves the rays."""
     width, height = orbit.pixel_size(views)[:: -1 if orbit.across_rows else 1]
     cols, rows = (views.rows, views.cols) if orbit.across_rows else (views.cols, views.rows)
@@ -131,7 +148,7 @@ def _settings(views: Views, orbit: Orbit) -> list[tuple[np.ndarray, int]]:
     return settings
 
 
-def _common_point(views: Views, orbit: Orbit, pixel: float) -> np.ndarray:
+def _common_point(views: Views, orbit: Turning, pixel: float) -> np.ndarray:
     """A point of the axis that steps between orbits do not pull aside.
 
     Views at nearby angles have their anchors at one place in the turning frame, or else a step away, as often up as

@@ -135,7 +135,9 @@ def about_undetermined(solution: Solution, errors: dict[str, float]) -> Iterator
     """`errors` are the standard errors of those components, in pixels."""
     request = solution.request
     # Whether the axis or the shifts take the shifts' mean is a convention.
-    labels = [label for label in errors if label != "cor" or "detector_shift" not in request.names]
+    shifts = (block for block in solution.unknowns.blocks if block.kind.per_view and not block.kind.is_angle)
+    is_shifted = any(block.varies_in_scan or block.kind.moves_instrument for block in shifts)
+    labels = [label for label in errors if label != "cor" or not is_shifted]
     if labels:
         error = max(errors[label] for label in labels)
         size = f"values {in_pixels(error, 1)} away" if 1 < error < solution.unknowns.shape[0] else "other values"

@@ -83,7 +83,9 @@ class Autofocus(Estimator):
             return None
         objective = found.objective
         causes = _causes(objective)
-        if subset.unknowns.is_helical and subset.unknowns.orbit.circles is not None:  # it draws a stack's parts together
+        if (
+            subset.unknowns.is_helical and subset.unknowns.orbit.circles is not None
+        ):  # it draws a stack's parts together
             causes["helix"] = objective.binning
         return Fit(self, subset, objective.parameters, _noise(found), causes, objective.is_in_focus, state=found)
 

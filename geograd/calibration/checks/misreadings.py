@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geograd.backends import CpuBackend
 from geograd.calibration.autofocus.objective import Objective
 from geograd.calibration.autofocus.pyramid import AutofocusModel
 from geograd.calibration.autofocus.ranking import Rating, on_one_scale
@@ -27,6 +28,8 @@ _FAIR_PREDICTION = 0.2  # a misfit that the true interpretation reaches, if a co
 _FAR_BETTER = 0.1  # the difference of two squared errors of prediction, over their sum
 _HALF_TURN = np.radians(160)  # or nearly
 _ARCS = np.radians([60, 800])  # that a scan may plausibly span
+_COARSE_PIXELS = 16  # along each side of views that are compared, so that noise hardly counts
+_AS_ALIKE = 3  # times the squared difference of typical neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +144,9 @@ def other_interpretations(solution: Solution, reader: SubsetReader) -> Iterator[
         # Any views are easier to predict if they are taken to lie closer, so an arc is not halved below what a scan
         # needs: a half turn, or on an offset detector a whole one.
         least = _HALF_TURN * (2 if abs(orbit.axis_pixel(views)) > OFF_CENTRE * solution.unknowns.shape[0] else 1)
-        if (_ARCS[0] if factor > 1 else least) < factor * arc < _ARCS[1]:
+        if (_ARCS[0] if factor > 1 else least) < factor * arc < _ARCS[1] and (
+            factor > 1 or not _closes(solution.subset)
+        ):
             # An arc is usually named by a round number, whether or not its last view is taken.
             degrees = factor * np.degrees(arc)
             remedy = remedies["arc"].format(arc=90 * round(degrees / 90) if factor * arc > _HALF_TURN else degrees)
@@ -158,6 +163,22 @@ def other_interpretations(solution: Solution, reader: SubsetReader) -> Iterator[
             text = f"their view and {name} axes swapped"
             swapped = _swapped(reader.read_all(solution.unknowns), axis)
             yield Interpretation("axes-swapped", text, remedies["swapped"].format(axis=name), swapped)
+
+
+def _closes(subset: Subset) -> bool:
+    """Whether the last view goes on into the first, as after a whole turn. A half turn ends on its mirror image.
+
+    Views that are no line integrals, as in emission, are predicted better as a half turn, where no ray is seen twice.
+    """
+    unknowns, images = subset.unknowns, subset.radiographs.images
+    order = unknowns.orbit.in_turn(subset.usable)
+    steps = np.diff(unknowns.orbit.azimuth[order])
+    if abs(2 * np.pi - steps.sum()) > 1.5 * steps.max():
+        return False
+    rows, cols = (-(-count // _COARSE_PIXELS) for count in images.values.shape[1:])
+    coarse = images.binned((rows, cols), CpuBackend()).values[order]
+    neighbours, distant = (np.var(coarse - np.roll(coarse, lag, 0), axis=(1, 2)) for lag in (1, len(order) // 4))
+    return bool(neighbours[0] < _AS_ALIKE * np.median(neighbours) < np.median(distant) / _AS_ALIKE)
 
 
 def _seen_as(solution: Solution, views: Views) -> Subset:

@@ -77,7 +77,9 @@ class Side:
     def binnings(self, grid: Grid) -> tuple[int, int]:
         """Of the images along the axis and across it, that suit these voxels."""
         axis = 2 - self.orbit.array_axis
-        along, across = np.maximum(np.round(np.take(grid.spacing, [axis, axis - 1]) / self.pixel), 1).astype(int).tolist()
+        along, across = (
+            np.maximum(np.round(np.take(grid.spacing, [axis, axis - 1]) / self.pixel), 1).astype(int).tolist()
+        )
         return along, across
 
     def images_for(self, grid: Grid) -> Images:
@@ -96,9 +98,7 @@ class Side:
         return replace(images, values=values - fine_part(values.mean(axis=0)), weights=None)
 
     def volume(self, images: Images, grid: Grid, backend: Backend) -> np.ndarray:
-        fdk = Fdk(
-            images.values, images.detector(self.views), self.orbit.point, "ram-lak", True, backend
-        )
+        fdk = Fdk(images.values, images.detector(self.views), self.orbit.point, "ram-lak", True, backend)
         return to_host(fdk.volume(grid))
 
 

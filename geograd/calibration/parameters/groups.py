@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from geograd.arrays import on_gpu, to_host
 from geograd.geometry import Orbit, Views
-from geograd.geometry.circles import circles_in
+from geograd.geometry.circles import circles_in, covered_arc
 from geograd.geometry.misalignments import KINDS
 
 Labels: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
@@ -84,11 +84,7 @@ def _told_apart(*labellings: np.ndarray) -> np.ndarray:
 
 
 def _are_whole(numbers: np.ndarray, orbit: Orbit) -> bool:
-    def covered(azimuth: np.ndarray) -> float:
-        ranked = np.sort(azimuth % (2 * np.pi))
-        return float(2 * np.pi - np.diff(ranked, append=ranked[0] + 2 * np.pi).max())
-
-    needed = _LEAST_ARC * min(covered(orbit.azimuth), np.pi)
+    needed = _LEAST_ARC * min(covered_arc(orbit.azimuth), np.pi)
     return np.bincount(numbers).min() >= _FEWEST_VIEWS and all(
-        covered(orbit.azimuth[numbers == number]) >= needed for number in range(numbers.max() + 1)
+        covered_arc(orbit.azimuth[numbers == number]) >= needed for number in range(numbers.max() + 1)
     )
