@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -55,6 +56,28 @@ class LazyArray:
                 0 if isinstance(each, int) else slice(None, None, 1 if each.step > 0 else -1) if each else slice(0)
             )
         return rearranged(np.asarray(self._source[tuple(read)]), self._order)[tuple(rest)]
+
+
+class Concatenated:
+    """[view, row, column] stacks that take slices, one after another."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self.parts: Any = list(parts)
+        self.starts = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        self.shape = (self.starts[-1], *parts[0].shape[1:])
+
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
+        views, rows, cols = three_slices(index)
+        numbers = range(self.shape[0])[views]
+        blocks = []
+        for part, first in zip(self.parts, self.starts, strict=False):
+            own = numbers[bisect_left(numbers, first) : bisect_left(numbers, first + part.shape[0])]
+            blocks += [part[own[0] - first : own[-1] - first + 1 : own.step, rows, cols]] if own else []
+        if not blocks:
+            return self.parts[0][:0, rows, cols]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
 
 def rearranged(array: Array, order: tuple[int | None, ...]) -> Array:

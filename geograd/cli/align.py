@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     realignment = Realignment(selection.views, ideal)
     _say_what_is_left(realignment, selection.views, ideal)
 
-    is_sinogram = setting.scan.is_sinogram and not holds_angles(out) and bool(out.suffix)
+    is_sinogram = setting.scan.first.is_sinogram and not holds_angles(out) and bool(out.suffix)
     width, height = ideal.pitch[0]
     with ExitStack() as files, Progress("Aligning", options.progress) as bar:
         for path in beside:

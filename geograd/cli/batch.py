@@ -10,6 +10,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from geograd.cli.guard import claim
 from geograd.cli.provenance import absolute, asked_for, legible
 from geograd.distributed import Ranks
 from geograd.files.inputs import note_input
+from geograd.files.opening import series_length
 from geograd.files.stored import warn
 from geograd.results.findings import CARRIED_OVER
 from geograd.results.record import ScanRecord
@@ -35,32 +37,49 @@ def run_batch(
 ) -> list[str]:
     """Each scan's status. `calibrate` does one scan in this process alone, and writes these `files`."""
     table = options.out / SUMMARY
-    folders = ranks.run(lambda: _folders(options.scan))
+    each = ranks.run(lambda: _each_scan(options, ranks))
     for name in options.scan:
         note_input(Path(name))
     rows = ranks.run(lambda: _earlier_rows(table, options.overwrite) if ranks.rank == 0 else {})
     if ranks.size > 1:  # each takes its own GPU, or its share of the cores
         os.environ["GEOGRAD_THREADS"] = str(ranks.backend(options.device).threads)
 
-    def own_turns() -> dict[str, Row]:
-        done = {}
-        for name, folder in list(zip(options.scan, folders, strict=True))[ranks.rank :: ranks.size]:
-            one = copy(options)
-            one.scan, one.out, one.progress = name, options.out / folder, options.progress and ranks.size == 1
-            row = {"scan": _as_text(name), "folder": _as_text(folder)} | _attempt(one, calibrate, files)
-            done[row["folder"]] = row
+    def own_turns(turns: list[argparse.Namespace]) -> dict[str, Row]:
+        own = {}
+        for one in turns[ranks.rank :: ranks.size]:
+            row = {"scan": _as_text(one.scan[0]), "folder": _as_text(one.out.name)} | _attempt(one, calibrate, files)
+            own[row["folder"]] = row
             if ranks.rank == 0:  # a run that is killed still leaves a table
-                _write(table, rows | done)
-        return done
+                _write(table, rows | done | own)
+        return own
 
-    done = {folder: row for part in ranks.allgather(ranks.run(own_turns)) for folder, row in part.items()}
-    in_order = {_as_text(folder): done[_as_text(folder)] for folder in folders}
+    done: dict[str, Row] = {}
+    for is_later in (False, True):  # the others of a series wait for its first
+        turns = [one for one in each if bool(one.first) == is_later]
+        for part in ranks.allgather(ranks.run(partial(own_turns, turns))):
+            done |= part
+    in_order = {folder: done[folder] for folder in (_as_text(one.out.name) for one in each)}
     statuses = [row["status"] for row in in_order.values()]
     others = {folder: row for folder, row in rows.items() if folder not in done}
     ranks.run(lambda: None if ranks.rank else _write(table, others | in_order))
     if ranks.rank == 0:
         print(f"Wrote {table}: " + ", ".join(f"{count} {status}" for status, count in Counter(statuses).items()))
     return statuses
+
+
+def _each_scan(options: argparse.Namespace, ranks: Ranks) -> list[argparse.Namespace]:
+    """The flags for each. A 4D array is a series, whose scans get numbered folders."""
+    each: list[argparse.Namespace] = []
+    for name, folder in zip(options.scan, _folders(options.scan), strict=True):
+        count, start = series_length(name, flags.reading(options)), len(each)
+        for index in range(count) if count else [options.index]:
+            one = copy(options)
+            one.scan, one.index, one.progress = [name], index, options.progress and ranks.size == 1
+            one.out = options.out / (f"{folder}_{index:03}" if count else folder)
+            first = 0 if options.series else start
+            one.first = each[first] if first < len(each) else None
+            each.append(one)
+    return each
 
 
 def _folders(scans: list[str]) -> list[str]:
@@ -95,12 +114,12 @@ def _attempt(one: argparse.Namespace, calibrate: Callable[[argparse.Namespace], 
         return _row(read_record(document))
     except Exception as error:  # whatever is wrong with one scan, the night is not to be lost for the others
         message = legible(" ".join(str(error).split()) or type(error).__name__)
-        print(f"geograd: error: {legible(one.scan)}: {message}", file=sys.stderr)
+        print(f"geograd: error: {legible(one.scan[0])}: {message}", file=sys.stderr)
         return {"status": "failed", "messages": "'" * message.startswith(_FORMULA) + message}
 
 
 def _is_of(document: Path, one: argparse.Namespace) -> bool:
-    return bool((read_document(document).get("scan") or {}).get("path") == absolute(one.scan))
+    return bool((read_document(document).get("scan") or {}).get("path") == absolute(one.scan[0]))
 
 
 def _warn_of_other_flags(path: Path, one: argparse.Namespace) -> None:

@@ -19,14 +19,17 @@ from geograd.cli.batch import SUMMARY, run_batch
 from geograd.cli.earlier import start_from
 from geograd.cli.guard import claim
 from geograd.cli.provenance import name_of, provenance
+from geograd.cli.series import First
 from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
-from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.mask import Mask
-from geograd.files.nominal import Nominal, Overrides, nominal_geometry
+from geograd.files.joining import Scans
+from geograd.files.nominal import Nominal, Overrides
+from geograd.files.opening import series_length
 from geograd.files.outputs.volumes import require_place, writer_for
 from geograd.files.stored import warn
 from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.circles import circles_in
 from geograd.geometry.misalignments import KINDS
 from geograd.interrupts import held
 from geograd.projector.splines import BASES
@@ -44,11 +47,16 @@ _VOLUME = "volume.npy"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_scan(parser, several=True)
+    flags.add_scan(parser)
+    text = "the scans are of one object, over time or energy: put each into the frame of the first"
+    parser.add_argument("--series", action="store_true", help=text)
+    parser.set_defaults(first=None)  # for a later scan of a series, the flags of its first
     text = f"gets {', '.join(_FILES)}; for several scans, a folder of those for each, and {SUMMARY}"
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=text)
     text = f"with commas, from {', '.join(KINDS)}; one component, as in detector_shift.v; or auto; default: cor"
     parser.add_argument("--free", default="cor", metavar="NAMES", help=text)
+    text = "free these, with one value for each joined scan or orbit; or none; default with --join: cor,object_shift"
+    parser.add_argument("--per-scan", metavar="NAMES", help=text)
     text = "a weight for each pixel, as one image or one for each view; zero leaves a pixel out"
     parser.add_argument("--mask", type=Path, metavar="FILE", help=text)
     flags.add_earlier_calibration(parser)
@@ -80,11 +88,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     comm = launcher.communicator()
     _check_flags(options)
-    if len(options.scan) > 1:
+    is_series = Ranks(comm).run(lambda: series_length(options.scan[0], flags.reading(options)))
+    if (len(options.scan) > 1 or is_series) and not options.join:
         files = [*_FILES, *[_VOLUME] * (options.method == "joint")]
         statuses = run_batch(options, Ranks(comm), partial(_calibrate_one, comm=None), files)
     else:
-        options.scan = options.scan[0]
         statuses = ["reliable" if _calibrate_one(options, comm).reliable else "unreliable"]
     return 1 if "failed" in statuses else _UNRELIABLE if options.strict and "unreliable" in statuses else 0
 
@@ -93,7 +101,12 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
     ranks = Ranks(comm)
     paths = [options.out / name for name in _FILES]
     volume_path = options.out / _VOLUME if options.method == "joint" else None
-    scan = ranks.run(lambda: Scan(options.scan, flags.reading(options)))
+    scan = ranks.run(lambda: Scans(options.scan, flags.reading(options), options.join))
+    first = options.first and First(options.first)
+    if first and options.method == "joint":
+        raise ValueError(
+            "--method joint would fit each volume of a series in a frame of its own; use geograd reconstruct"
+        )
     given = ranks.run(lambda: flags.overrides(options))
 
     def announce(nominal: Nominal, free: str) -> None:
@@ -107,12 +120,15 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
 
     def calibrate(given: Overrides) -> tuple[ScanRecord, Grid]:
         """With the scan's whole grid, of which the record's own may be a part."""
-        nominal = ranks.run(lambda: nominal_geometry(scan, given))
-        start = ranks.run(lambda: start_from(options.earlier, scan, nominal, given) if options.earlier else None)
+        nominal = ranks.run(lambda: scan.geometry(given))
+        if first:
+            first.require_like(scan, nominal)
+        start = ranks.run(lambda: start_from(options.earlier, scan.first, nominal, given) if options.earlier else None)
 
         def prepare() -> Request:
             request = _request(options, scan, nominal.views if start is None else start.views, _grid(options, nominal))
-            announce(nominal, "auto" if request.is_automatic else ", ".join(request.names))
+            names = (name + " for each scan" * (name in request.groups.by_name) for name in request.names)
+            announce(nominal, "auto" if request.is_automatic else ", ".join(names))
             return request
 
         if start is not None and options.free == _NOTHING:
@@ -125,30 +141,46 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
 
     record, whole = calibrate(given)
     # Headers do not say for certain which way the scanner turns, or a helix climbs.
-    instrument = scan.stored.instrument
+    instrument = scan.first.stored.instrument
     codes = [] if given.whole or options.free == _NOTHING else [warning.code for warning in record.warnings]
     turns_back = "reversed-rotation" in codes and instrument.sod is not None and not given.reverse
-    climbs_back = "reversed-feed" in codes and instrument.climb is not None and not given.reverse_feed
+    is_stacked = scan.has_own_heights and given.heights is None
+    climbs_back = "reversed-feed" in codes and (instrument.climb is not None or is_stacked) and not given.reverse_feed
     if turns_back or climbs_back:
         if ranks.rank == 0:
             verb, flag = ("turns", "--reverse") if turns_back else ("climbs", "--reverse-feed")
             warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
         given = replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True)
         record, whole = calibrate(given)
+    if is_stacked and not (given.reverse_feed or given.whole) and _is_unplaced(record):
+        if ranks.rank == 0:
+            warn(f"the parts of {scan.name} do not meet; trying them the other way up, as with --reverse-feed")
+        other = calibrate(reversed_feed := replace(given, reverse_feed=True))
+        if not _is_unplaced(other[0]):
+            (record, whole), given = other, reversed_feed
+    if first:
+        record = first.place(scan, record, options)
+        whole = record.grid
     ranks.run(lambda: None if ranks.rank else _save_and_print(replace(record, grid=whole), scan, given, paths, options))
     if volume_path is not None:
         ranks.run(lambda: None if ranks.rank else _save_volume(record, whole, volume_path, options))
     return record
 
 
+def _is_unplaced(record: ScanRecord) -> bool:
+    return any(warning.code in ("too-little-overlap", "no-object", "not-in-focus") for warning in record.warnings)
+
+
 def _check_flags(options: argparse.Namespace) -> None:
+    if options.join and options.series:
+        raise ValueError("--join makes one scan, and --series keeps them apart; give only one of them")
     if options.free == _NOTHING and options.earlier is None:
         raise ValueError(f"--free {_NOTHING} goes with --from, whose values it keeps")
     if options.method == "joint" and options.free == _NOTHING:
         raise ValueError("--method joint needs a free parameter; for a volume alone, use geograd reconstruct")
-    for name, default in (("smooth", None), ("mask", None), ("effort", 1)):
+    for name, default in (("smooth", None), ("mask", None), ("effort", 1), ("per_scan", None)):
         if options.free == _NOTHING and getattr(options, name) != default:
-            warn(f"--{name} has no effect with --free {_NOTHING}")
+            warn(f"--{name.replace('_', '-')} has no effect with --free {_NOTHING}")
     for name in ("slices", "bin", "basis"):
         if options.method != "joint" and getattr(options, name) is not None:
             raise ValueError(f"--{name} is for --method joint")
@@ -160,14 +192,30 @@ def _grid(options: argparse.Namespace, nominal: Nominal) -> Grid:
     return wanted_grid(nominal.grid, nominal.views, options.slices, None, 1 if options.bin is None else options.bin)
 
 
-def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) -> Request:
+def _request(options: argparse.Namespace, scan: Scans, views: Views, grid: Grid) -> Request:
+    free = options.free.replace(",", " ").split()
+    named = [name.partition(".")[0] for name in free]
+    is_joined = len(scan.parts) > 1 or circles_in(views, Orbit.of(views)).any()
+    if options.per_scan is not None:
+        per_scan = [name for name in options.per_scan.replace(",", " ").split() if name != _NOTHING]
+        if unknown := [name for name in per_scan if name not in KINDS]:
+            raise ValueError(f"--per-scan has {unknown[0]!r}, but takes whole names, from {', '.join(KINDS)}")
+    else:
+        is_wanted = is_joined and (options.join or len(scan.parts) > 1)
+        per_scan = ["cor"] * bool({"cor", "auto"} & set(named)) + ["object_shift"] if is_wanted else []
+    if per_scan and not is_joined:
+        raise ValueError(f"--per-scan needs several scans or orbits, but {scan.name} has one; see --join")
+    if options.join and not is_joined:
+        warn(f"--join has no effect on {scan.name}, which is one scan")
     return Request.check(
         scan,
         views,
         grid,
         vector_reader(len(views), grid.ndim),
-        free=options.free.replace(",", " ").split(),
-        weights=None if options.mask is None else Mask.open(str(options.mask), scan),
+        free=free if free == ["auto"] else free + [name for name in per_scan if name not in named],
+        groups=dict.fromkeys(per_scan, "auto"),
+        scans=scan.numbers if len(scan.parts) > 1 else None,
+        weights=None if options.mask is None else Mask.for_all(str(options.mask), scan.parts),
         smooth=options.smooth,
         basis=options.basis,
         effort=options.effort,
@@ -176,10 +224,10 @@ def _request(options: argparse.Namespace, scan: Scan, views: Views, grid: Grid) 
     )
 
 
-def _describe(scan: Scan, nominal: Nominal, earlier: Path | None, free: str) -> None:
+def _describe(scan: Scans, nominal: Nominal, earlier: Path | None, free: str) -> None:
     flags.describe(scan)
     print(f"Geometry  {nominal.description}")
-    if not scan.is_sinogram:
+    if not scan.first.is_sinogram:
         print(f"Images    {nominal.orientation}")
     if earlier is not None:
         print(f"From      {earlier}")
@@ -187,7 +235,7 @@ def _describe(scan: Scan, nominal: Nominal, earlier: Path | None, free: str) -> 
 
 
 def _save_and_print(
-    record: ScanRecord, scan: Scan, given: Overrides, paths: list[Path], options: argparse.Namespace
+    record: ScanRecord, scan: Scans, given: Overrides, paths: list[Path], options: argparse.Namespace
 ) -> None:
     proj_geom = write_views(record.views, record.grid.ndim)
     try:
@@ -212,11 +260,12 @@ def _save_volume(record: ScanRecord, whole: Grid, path: Path, options: argparse.
     print(f"Wrote {path}: {describe_volume(grid, record.metres)}")
 
 
-def _print(record: ScanRecord, scan: Scan) -> None:
+def _print(record: ScanRecord, scans: Scans) -> None:
     print(record)
-    cols, all_cols = scan.raw.window[2], scan.raw.uncropped[2]
-    instrument = scan.stored.instrument
-    if instrument.axis is not None and not scan.reading.horizontal_axis:
-        ours = Orbit.of(record.views).axis_pixel(record.views) + (cols.start + cols.stop - all_cols) / 2
-        name, theirs = instrument.axis
-        print(f"Axis      {ours:+.2f} columns from the middle. The vendor's own offset ({name}) is {theirs:+.2f}")
+    for number, scan in enumerate(scans.parts):
+        cols, all_cols = scan.raw.window[2], scan.raw.uncropped[2]
+        if (vendors := scan.stored.instrument.axis) is not None and not scan.reading.horizontal_axis:
+            views = record.views[scans.numbers == number]
+            ours = Orbit.of(views).axis_pixel(views) + (cols.start + cols.stop - all_cols) / 2
+            name, theirs = vendors
+            print(f"Axis      {ours:+.2f} columns from the middle. The vendor's own offset ({name}) is {theirs:+.2f}")

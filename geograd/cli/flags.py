@@ -9,8 +9,8 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from geograd.files.corrections.line_integrals import Scan
 from geograd.files.inputs import note_input
+from geograd.files.joining import Scans
 from geograd.files.nominal import CHOICES, Overrides
 from geograd.files.options import DATA, Reading
 from geograd.results.storage import read_document
@@ -32,14 +32,16 @@ def positive(text: str) -> float:
     return float(text)
 
 
-def add_scan(parser: argparse.ArgumentParser, several: bool = False) -> None:
+def add_scan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scan",
-        nargs="+" if several else None,
+        nargs="+",
         metavar="SCAN",
         help="a scanner's header (.xtekct, .log, .pca, .txrm, RTK's .xml) or its folder; a TIFF, .npy, .npz, .mat, "
         "MRC, HDF5, MetaImage, DICOM or raw file; or a folder or quoted pattern of TIFF, PNG, JPEG, DICOM or raw files",
     )
+    text = "take the scans, or the connected parts in a folder, as one scan of one object"
+    parser.add_argument("--join", action="store_true", help=text)
     group = parser.add_argument_group("reading the scan")
     group.add_argument("--data", choices=DATA, help="default: judged from the images")
     group.add_argument("--flat", metavar="PATH", help="flat-field images; default: the file's own, if any")
@@ -52,6 +54,7 @@ def add_scan(parser: argparse.ArgumentParser, several: bool = False) -> None:
     )
     group.add_argument("--axes", metavar="ORDER", help="of the stored array; default: view,row,column, or view,column")
     group.add_argument("--dataset", metavar="NAME", help="the array to use in an .npz, .mat or HDF5 file")
+    group.add_argument("--index", type=int, metavar="N", help="the scan to use in a 4D HDF5 dataset, from 0")
     group.add_argument("--shape", metavar="ROWS,COLUMNS", help="of the images in raw binary files")
     group.add_argument(
         "--dtype", metavar="TYPE", help="of their numbers, such as uint16 or float32; '>u2' is big-endian"
@@ -65,10 +68,21 @@ def add_scan(parser: argparse.ArgumentParser, several: bool = False) -> None:
 
 
 def add_calibration(parser: argparse.ArgumentParser, more: str = "", is_optional: bool = False) -> None:
+    """An optional one follows the scans, and `take_calibration` tells it from them."""
     text = f"calibration.json or its folder{more}"
     parser.add_argument(
         "calibration", nargs="?" if is_optional else None, type=_document, metavar="CALIBRATION", help=text
     )
+
+
+def take_calibration(options: argparse.Namespace) -> None:
+    """It is the last of several names. With --join, that may be a scan too."""
+    last = Path(options.scan[-1])
+    is_calibration = last.suffix.lower() == ".json" or (last / "calibration.json").is_file()
+    if len(options.scan) > 1 and (is_calibration or not options.join):
+        options.calibration = _document(options.scan.pop())
+        if not is_calibration and last.is_file() and not _starts_as_json(last):
+            raise ValueError(f"{last} is not a geograd calibration; to take it as a further scan, add --join")
 
 
 def add_rings(parser: argparse.ArgumentParser) -> None:
@@ -102,7 +116,11 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--matrices", type=Path, metavar="FILE", help="3 x 4 projection matrices, as text or .npy")
     group.add_argument("--endpoint", action="store_true", help="the last view is at the end of --arc")
     group.add_argument("--reverse", action="store_true", help="the rotation runs the other way: negate the angles")
-    group.add_argument("--reverse-feed", action="store_true", help="a NeXus helix's sample moves the other way")
+    group.add_argument(
+        "--reverse-feed",
+        action="store_true",
+        help="the sample of a NeXus helix, or of joined scans, moves the other way",
+    )
     group.add_argument("--angle-unit", choices=CHOICES["angle_unit"], help="for a file that does not show it")
     group.add_argument("--beam", choices=CHOICES["beam"], help="for --vectors that do not show it")
     group.add_argument(
@@ -118,6 +136,8 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--lean", type=finite, metavar="DEGREES", help="of the axis towards the source, in laminography")
     group.add_argument("--center", type=finite, metavar="COLUMN", help="of the axis at the middle row, counted from 0")
+    text = "with --join, where each scan's beam meets the sample along z, with commas; default: from the headers"
+    group.add_argument("--heights", type=_numbers, metavar="LENGTHS", help=text)
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -152,10 +172,21 @@ def saved_reading(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} has a reading that cannot be used: {error}") from None
 
 
-def describe(scan: Scan) -> None:
-    count, rows, cols = scan.shape
-    print(f"Scan      {scan.name} ({scan.stored.description}): {count} views of {rows} rows x {cols} columns")
-    print(f"Values    {scan.notes}")
+def describe(scans: Scans) -> None:
+    for scan in scans.parts:
+        count, rows, cols = scan.shape
+        print(f"Scan      {scan.name} ({scan.stored.description}): {count} views of {rows} rows x {cols} columns")
+    for notes in dict.fromkeys(scan.notes for scan in scans.parts):
+        print(f"Values    {notes}")
+
+
+def _starts_as_json(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"{" in file.read(8)
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(finite, text.split(",")))
 
 
 def _pitches(text: str) -> tuple[float, float]:

@@ -12,15 +12,16 @@ from typing import Any
 
 import geograd
 from geograd.cli import flags
-from geograd.files.corrections.line_integrals import Scan
+from geograd.files.joining import Scans
 from geograd.files.nominal import Overrides
 from geograd.results.storage import read_document
 
-_SETTINGS = ("free", "smooth", "effort", "method", "mask", "earlier")
-_NOT_IN_JSON = {"angles": Path, "vectors": Path, "matrices": Path, "pitch": tuple}
+_SETTINGS = ("free", "smooth", "effort", "method", "mask", "earlier", "per_scan")
+_NOT_IN_JSON = {"angles": Path, "vectors": Path, "matrices": Path, "pitch": tuple, "heights": tuple}
 
 
-def provenance(options: argparse.Namespace, scan: Scan, given: Overrides) -> dict[str, Any]:
+def provenance(options: argparse.Namespace, scans: Scans, given: Overrides) -> dict[str, Any]:
+    scan = scans.first
     images = {
         "rows": scan.raw.uncropped[1],
         "columns": scan.raw.uncropped[2],
@@ -29,7 +30,8 @@ def provenance(options: argparse.Namespace, scan: Scan, given: Overrides) -> dic
         "inverted_in_imod": scan.stored.is_inverted_in_imod,
     }
     return {
-        "scan": {"path": absolute(options.scan), "checksum": _checksum(scan)},
+        "scan": {"path": absolute(options.scan[0]), "checksum": _checksum(scans)},
+        "joined": [absolute(part.name) for part in scans.parts] if len(scans.parts) > 1 else None,
         "command": command_line(options),
         **asked_for(options, given),
         "images": images,
@@ -39,7 +41,9 @@ def provenance(options: argparse.Namespace, scan: Scan, given: Overrides) -> dic
 
 def asked_for(options: argparse.Namespace, given: Overrides) -> dict[str, Any]:
     """The flags that decide the result, as they are stored."""
-    settings = {name: getattr(options, name) for name in _SETTINGS}
+    settings = {name: getattr(options, name) for name in _SETTINGS} | {
+        "series": options.first and absolute(options.first.scan[0])
+    }
     parts = {"settings": settings, "reading": asdict(flags.reading(options)), "geometry": asdict(given)}
     return {key: {name: _storable(value) for name, value in part.items()} for key, part in parts.items()}
 
@@ -64,15 +68,15 @@ def saved_overrides(path: Path) -> Overrides | None:
         raise ValueError(f"{path} has a geometry that cannot be used: {error}") from None
 
 
-def is_other_scan(document: dict[str, Any], scan: Scan) -> bool:
+def is_other_scan(document: dict[str, Any], scan: Scans) -> bool:
     """By its pixels, so that a copy is the same scan. Earlier releases recorded only a name, and Python none."""
     if isinstance(saved := document.get("scan"), dict):
         return saved.get("checksum") != _checksum(scan)
     return document.get("name") not in (None, "", name_of(scan))
 
 
-def name_of(scan: Scan) -> str:
-    return legible(Path(scan.name).resolve().name)
+def name_of(scans: Scans) -> str:
+    return legible(" + ".join(Path(part.name).resolve().name for part in scans.parts))
 
 
 def absolute(path: str | Path) -> str:
@@ -91,7 +95,10 @@ def _storable(value: object) -> object:
     return os.path.abspath(value) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value
 
 
-def _checksum(scan: Scan) -> str:
-    """Of the middle view, as it is stored."""
-    middle = scan.shape[0] // 2
-    return f"{zlib.crc32(scan.raw.read(slice(middle, middle + 1)).astype('<f4').tobytes()):08x}"
+def _checksum(scans: Scans) -> str:
+    """Of each one's middle view, as it is stored."""
+    total = 0
+    for scan in scans.parts:
+        middle = scan.shape[0] // 2
+        total = zlib.crc32(scan.raw.read(slice(middle, middle + 1)).astype("<f4").tobytes(), total)
+    return f"{total:08x}"

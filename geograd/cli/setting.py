@@ -5,16 +5,17 @@ from __future__ import annotations
 import argparse
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from geograd.cli import flags
-from geograd.cli.provenance import is_other_scan, saved_overrides
+from geograd.cli.provenance import absolute, is_other_scan, saved_overrides
 from geograd.files.corrections.inspection import blank_views
-from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.rings import fixed_pattern
 from geograd.files.corrections.selection import Selection
-from geograd.files.nominal import Overrides, nominal_geometry, require_on_detector
+from geograd.files.joining import Scans
+from geograd.files.nominal import Overrides, require_on_detector
 from geograd.files.stored import warn
 from geograd.geometry import Grid, Orbit, Views
 from geograd.geometry.axis import with_axis_at
@@ -29,7 +30,7 @@ _NOTICEABLE = 0.1  # pixels
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    scan: Scan
+    scan: Scans
     views: Views
     grid: Grid
     metres: float | None
@@ -38,22 +39,32 @@ class Setting:
 
     @classmethod
     def of(cls, options: argparse.Namespace) -> Setting:
+        flags.take_calibration(options)
         path, given = options.calibration, flags.overrides(options)
         if path is None:
-            scan = Scan(options.scan, flags.reading(options))
-            nominal = nominal_geometry(scan, given)
+            scan = Scans(options.scan, flags.reading(options), options.join)
+            nominal = scan.geometry(given)
             return cls(scan, nominal.views, nominal.grid, nominal.metres, description=nominal.description)
-        record = read_record(path)
-        scan = Scan(options.scan, flags.reading(options, flags.saved_reading(path)))
+        record, document = read_record(path), read_document(path)
+        reading = flags.reading(options, flags.saved_reading(path))
+        scan = Scans(options.scan, reading, options.join or bool(document.get("joined")))
         if scan.shape != record.views.shape:
+            joined = document.get("joined")
             raise ValueError(
                 f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {record.views.shape}"
+                + (f", joined from {len(joined)} scans" if isinstance(joined, list) else "")
             )
-        _warn_of_doubts(path, record, scan, options)
+        if is_other_scan(document, scan):
+            _require_order(path, document, scan)
+            _warn_of_other_scan(path, record, scan, options)
+        if not record.reliable:
+            warn(f"{path} is not reliable; see its warnings")
         setting = cls(scan, record.views, record.grid, record.metres, record.left_out)
         if replace(given, center=None) != Overrides():
             setting = _described_anew(setting, path, record, given)
         if given.center is not None:
+            if record.scans is not None:
+                raise ValueError(f"--center would move one axis, but {path} is of several scans, each with its own")
             across_rows = Orbit.of(record.nominal).across_rows
             require_on_detector(given.center, record.views, across_rows)
             setting = replace(setting, views=with_axis_at(setting.views, given.center, across_rows))
@@ -64,7 +75,9 @@ class Setting:
         scan = self.scan
         # A calibration sees only the views that it needs, so the others are screened here.
         is_kept = ~(scan.excluded | np.isin(np.arange(len(self.views)), self.left_out))
-        is_kept &= ~blank_views(scan.raw, Orbit.of(self.views).azimuth)
+        for number, part in enumerate(scan.parts):
+            own = scan.numbers == number
+            is_kept[own] &= ~blank_views(part.raw, Orbit.of(self.views[own]).azimuth)
         if not is_kept.any():
             raise ValueError(f"{scan.name} has no view left to use: all are blank, excluded or rejected")
         if is_speaker and not is_kept.all():
@@ -76,11 +89,15 @@ class Setting:
         return Selection(scan, self.views, is_kept, options.bin, pattern)
 
 
-def _warn_of_doubts(path: Path, record: ScanRecord, scan: Scan, options: argparse.Namespace) -> None:
-    if not record.reliable:
-        warn(f"{path} is not reliable; see its warnings")
-    if not is_other_scan(read_document(path), scan):
-        return
+def _require_order(path: Path, document: dict[str, Any], scan: Scans) -> None:
+    """The same files in another order would each get another's geometry."""
+    then = [Path(str(name)).name for name in document.get("joined") or ()]
+    now = [Path(absolute(part.name)).name for part in scan.parts]
+    if then != now and sorted(then) == sorted(now):
+        raise ValueError(f"{path} joins these scans in another order: {', '.join(then)}")
+
+
+def _warn_of_other_scan(path: Path, record: ScanRecord, scan: Scans, options: argparse.Namespace) -> None:
     warn(f"{path} was made for another scan, {record.name}, and nothing has checked it against {scan.name}")
     for name, what in (("flat", "flat field"), ("dark", "dark field"), ("air", "level of air")):
         if getattr(options, name) is None and (value := getattr(scan.reading, name)) is not None:
@@ -94,7 +111,7 @@ def _described_anew(setting: Setting, path: Path, record: ScanRecord, given: Ove
     changed.pop("center", None)
     if changed.keys() & _SOURCES_OF_ANGLES:
         changed = {"endpoint": False} | dict.fromkeys(_SOURCES_OF_ANGLES) | changed
-    nominal = nominal_geometry(setting.scan, replace(saved or Overrides(), **changed))
+    nominal = setting.scan.geometry(replace(saved or Overrides(), **changed))
     if record.nominal.cone and not nominal.views.cone and saved is None and given.beam is None:
         raise ValueError(f"{path} does not record the flags of its cone beam; give --sod, --sdd and --pitch again")
     if (pixels := distortion(record.nominal, nominal.views)) > _NOTICEABLE:

@@ -50,6 +50,7 @@ class Overrides:
     tilt_axis: float | None = None
     lean: float | None = None
     center: float | None = None
+    heights: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -61,7 +62,7 @@ class Overrides:
             for number in np.ravel(np.array(getattr(self, name), object)):
                 if number is not None:
                     positive_number(name, number)
-        for name in ("tilt_axis", "lean", "center"):
+        for name in ("tilt_axis", "lean", "center", "heights"):
             finite_host(name, getattr(self, name) or 0)
         if self.endpoint and self.arc is None:
             raise ValueError("--endpoint goes with --arc")
@@ -316,11 +317,14 @@ def _in_pixels(numbers: np.ndarray, scan: Scan, instrument: Instrument, origin: 
 
 
 def _of_views(rows: np.ndarray, what: str, origin: str, scan: Scan) -> np.ndarray:
-    """From rows for the views that are read, for all that are stored, or for all that the scanner lists."""
+    """From rows for the views that are read, that are stored, that the scanner lists, or that are joined."""
+    if scan.among_joined is not None and len(rows) == len(scan.among_joined):
+        return rows[scan.among_joined]
     if (among := scan.stored.among_listed) and len(rows) == among[0]:
         rows = rows[among[1]]
     if len(rows) == scan.raw.uncropped[0]:
         return rows[scan.raw.window[0]]
     if len(rows) != scan.shape[0]:
-        raise ValueError(f"{origin} has {len(rows)} {what}, but the scan has {scan.shape[0]} views")
+        joined = "" if scan.among_joined is None else f" ({scan.name}), and all together {len(scan.among_joined)}"
+        raise ValueError(f"{origin} has {len(rows)} {what}, but the scan has {scan.shape[0]} views{joined}")
     return rows

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import glob
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -14,7 +16,7 @@ from geograd.files.formats.series import suffix_of
 from geograd.files.inputs import note_input
 from geograd.files.instrument import METRES
 from geograd.files.options import Reading
-from geograd.files.stored import Format, Stored, blaming
+from geograd.files.stored import MOST_VIEWS, Format, Stored, blaming, one_of_series
 from geograd.files.vendors import bruker, flexray, heltomo, nikon, rtk, waygate, zeiss
 
 
@@ -69,7 +71,7 @@ def open_stored(name: str, reading: Reading | None = None, skip: tuple[str | Non
             raise ValueError(f"{path} is of no known type; the known ones are {known}. For raw binary, give --shape")
         note_input(path)
         with blaming(path):
-            stored = kind.open(path, reading)
+            stored = one_of_series(kind.open(path, reading), reading.index, path)
         rawtlt = path.with_suffix(".rawtlt")
         has_angles = stored.angles is not None or stored.angles_beside is not None
         return replace(stored, angles_beside=rawtlt) if not has_angles and rawtlt.is_file() else stored
@@ -120,6 +122,16 @@ def parts_of(name: str, reading: Reading) -> list[str]:
         if kind and kind.parts_of and (parts := kind.parts_of(Path(name))):
             return list(map(str, parts))
     return [name]
+
+
+def series_length(name: str, reading: Reading) -> int | None:
+    """The scans in a file with a 4D array, unless the reading chooses one. What is wrong with it is said later."""
+    path = Path(name)
+    if reading.index is None and path.is_file() and (kind := _format_of(path)) is not None and kind.may_be_series:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            shape = kind.open(path, reading).images.shape
+            return shape[0] if len(shape) == 4 and 0 < shape[0] <= MOST_VIEWS else None
+    return None
 
 
 def holds_only_parts(name: str, reading: Reading) -> bool:

@@ -26,6 +26,7 @@ class Reading:
     shape: str | None = None
     dtype: str | None = None
     header_bytes: int | None = None
+    index: int | None = None
 
     def __post_init__(self) -> None:
         """The values may come from Python, or from a calibration.json that was edited."""

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from geograd.adapters.astra.conventions import from_stack, write_grid, write_views
-from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.selection import Selection
-from geograd.files.nominal import Overrides, nominal_geometry
+from geograd.files.joining import Scans
+from geograd.files.nominal import Overrides
 from geograd.files.options import Reading
 from geograd.lazy import LazyArray
 
 
-def open_scan(path: str | os.PathLike[str], **options: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+def open_scan(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], **options: Any
+) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """Open a scanner's folder or header, or any scan that ``geograd calibrate`` reads, without loading it.
 
     Parameters
     ----------
-    path : path-like
-        A header or the folder that holds it, a file, a folder of images, or a pattern.
+    path : path-like, or a list of them
+        A header or the folder that holds it, a file, a folder of images, or a pattern. A list is joined into one scan,
+        and so are the parts of a tall sample with ``join=True``. Calibrate such a scan with ``groups="auto"``.
     **options : optional
         The flags of ``geograd calibrate`` for reading and geometry, with underscores: for instance ``sod=100``,
         ``arc=360``, ``flat="flats.tif"``, ``flip="rows"`` or ``crop="10:500,:"``. They override the file.
@@ -63,17 +67,23 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> tuple[Any, dict[s
         options["shape"] = ",".join(map(str, options["shape"]))
     if isinstance(options.get("dtype"), np.dtype | type):
         options["dtype"] = np.dtype(options["dtype"]).str
+    if options.get("heights") is not None:
+        options["heights"] = tuple(np.ravel(options["heights"]).tolist())
+    join = bool(options.pop("join", False))
+    names = [os.fspath(each) for each in (path if isinstance(path, list | tuple) else [path])]  # type: ignore[arg-type]
+    if not names:
+        raise ValueError("path is an empty list")
     reading, given = (
         {each.name: options.pop(each.name) for each in fields(kind) if each.name in options}
         for kind in (Reading, Overrides)
     )
     if options:
         known = ", ".join(each.name for kind in (Reading, Overrides) for each in fields(kind))
-        raise TypeError(f"open_scan has no option {next(iter(options))!r}; the known ones are {known}")
+        raise TypeError(f"open_scan has no option {next(iter(options))!r}; the known ones are join, {known}")
     try:
         overrides = Overrides(**given)
-        scan = Scan(os.fspath(path), Reading(**reading))
-        nominal = nominal_geometry(scan, overrides)
+        scan = Scans(names, Reading(**reading), join)
+        nominal = scan.geometry(overrides)
     except ValueError as error:
         as_keywords = re.sub(r"(?<!\S)--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", str(error))
         raise ValueError(as_keywords) from error.__cause__

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ class Frames:
 
     @classmethod
     def among(cls, frames: Any, chosen: np.ndarray) -> Frames:
-        return cls((len(chosen), *frames.shape[1:]), frames.dtype, lambda index: _Frame(frames, int(chosen[index])))
+        return cls((len(chosen), *frames.shape[1:]), frames.dtype, lambda index: _Layer(frames, int(chosen[index])))
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) else (index, slice(None))
@@ -47,12 +47,22 @@ class Frames:
 
 
 @dataclass(frozen=True, eq=False)
-class _Frame:
-    frames: Any
+class _Layer:
+    """One index of an array's first axis."""
+
+    whole: Any
     number: int
 
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        return self.frames[(slice(self.number, self.number + 1), *index)][0]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.whole.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.whole.dtype
+
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
+        return self.whole[(slice(self.number, self.number + 1), *(index if isinstance(index, tuple) else (index,)))][0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +109,7 @@ class Stored:
     among_listed: tuple[int, np.ndarray] | None = None
     turn: Callable[[Any], Any] | None = None  # what the reader did to the images, which other files of flats need too
     is_one_of_parts: str | None = None  # the warning for a part of a sample that is read without the others
+    series_length: int | None = None  # of the 4D array that the images are one scan of
     instrument: Instrument = field(default_factory=Instrument)
 
 
@@ -114,7 +125,27 @@ class Format:
     scan_of: Callable[[Path], str | None] | None = None
     # Where a sample may be scanned in parts: those that a folder or a file stands for, in order, or none.
     parts_of: Callable[[Path], list[Path]] | None = None
+    may_be_series: bool = False  # whether it can hold several scans as a 4D array
     takes: tuple[str, ...] = ()  # of the reading's fields that only some formats have a use for
+
+
+def one_of_series(stored: Stored, index: int | None, path: Path) -> Stored:
+    """Of a 4D array, whose first axis is the time or the energy. Flats, darks and angles may have that axis too."""
+    if stored.images is None or len(stored.images.shape) != 4 or index is None:
+        return stored
+    count, views = stored.images.shape[:2]
+    if not 0 <= index < count:
+        raise ValueError(f"--index is {index}, but {path} holds the scans 0 to {count - 1}")
+    arrays = {name: getattr(stored, name) for name in ("images", "flats", "darks")}
+    arrays = {name: array for name, array in arrays.items() if array is not None and len(array.shape) == 4}
+    if odd := [name for name, array in arrays.items() if array.shape[0] not in (1, count)]:
+        raise ValueError(f"{path} holds {count} scans, but {arrays[odd[0]].shape[0]} sets of {odd[0]}")
+    own: dict[str, Any] = {name: _Layer(array, index % array.shape[0]) for name, array in arrays.items()}
+    if stored.angles is not None and len(stored.angles) == count * views:
+        own |= {"angles": stored.angles.reshape(count, views)[index], "flat_places": None}
+    return replace(
+        stored, **own, description=f"scan {index} of the {count} in {stored.description}", series_length=count
+    )
 
 
 def require_size(name: Path | str, views: int, *sides: int) -> None:
@@ -177,7 +208,8 @@ def choose_array(arrays: dict[str, Any], wanted: str | None, path: Path) -> str:
             raise ValueError(f"{path} has no array {wanted!r}, only {', '.join(arrays)}")
         return wanted
     ranked = {name: len(array.shape or ()) for name, array in arrays.items()}
-    names = [name for name, rank in ranked.items() if rank == 3] or [name for name, rank in ranked.items() if rank == 2]
+    best = next((rank for rank in (3, 4, 2) if rank in ranked.values()), None)
+    names = [name for name, rank in ranked.items() if rank == best]
     if len(names) != 1:
         choice = f"; choose one of {', '.join(names)} with --dataset" if names else ""
         raise ValueError(f"{path} has {len(names)} arrays that could be the scan{choice}")

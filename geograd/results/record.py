@@ -14,7 +14,7 @@ from geograd.geometry.orbit import unit
 from geograd.numerics.linear_algebra import rms
 from geograd.results.findings import Findings, components_of
 from geograd.results.imaging import Imaging
-from geograd.results.table import Component, in_pixels
+from geograd.results.table import MOST_LISTED, Component, in_pixels
 
 _SQUARE = 1e-3  # the relative difference of a pixel's sides below which one length stands for both
 
@@ -37,8 +37,12 @@ class ScanRecord(Findings):
 
     @property
     def axis(self) -> Axis:
-        views = self.views[self.used]
-        return Axis.of(views if len(views) else self.views, Orbit.of(self.nominal).across_rows)
+        """Of the first scan, if there are several."""
+        return self._axis_among(np.ones(len(self.views), bool) if self.scans is None else self.scans == 0)
+
+    def _axis_among(self, is_own: np.ndarray) -> Axis:
+        used = self.used[is_own[self.used]]
+        return Axis.of(self.views[used if len(used) else is_own], Orbit.of(self.nominal).across_rows)
 
     def volume(self) -> np.ndarray:
         if self.imaging is None:
@@ -54,12 +58,19 @@ class ScanRecord(Findings):
         labels = [kind.components[i] for i in kind.components_in(self.grid.ndim)]
         return components_of(self, name, labels, self._pixel(name))
 
+    def has_value_per_view(self, name: str) -> bool:
+        """Of a built-in parameter. A shared one does if it was given a value for each scan."""
+        return np.ndim(self.values[name]) > (len(KINDS[name].components_in(self.grid.ndim)) > 1)
+
     def rows(self) -> list[tuple[str, str]]:
         """The table of the summary and the report."""
-        rows = [part.row() for name in self.values for part in self.components(name)]
+        scans = np.zeros(len(self.views), int) if self.scans is None else self.scans
+        parts = [(part, name in KINDS) for name in self.values for part in self.components(name)]
+        rows = [part.row_by_scan(scans) if is_built_in else part.row() for part, is_built_in in parts]
         if any(kind.places_axis for name, kind in KINDS.items() if name in self.values):
             line = "row" if Orbit.of(self.nominal).across_rows else "column"
-            rows.append((f"axis at {line}", f"{self.axis.column:.2f}  (from 0)"))
+            columns = (self._axis_among(scans == number).column for number in np.unique(scans)[:MOST_LISTED])
+            rows.append((f"axis at {line}", f"{', '.join(f'{each:.2f}' for each in columns)}  (from 0)"))
         return rows
 
     def _rows(self) -> list[tuple[str, str]]:

@@ -28,7 +28,7 @@ _UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1.0}
 
 
 def per_view_names(record: ScanRecord) -> list[str]:
-    return [name for name in record.values if name in KINDS and KINDS[name].per_view]
+    return [name for name in record.values if name in KINDS and record.has_value_per_view(name)]
 
 
 def draw_report(record: ScanRecord, with_text: bool = True) -> Figure:

@@ -28,7 +28,7 @@ class ScanResult(Findings):
         """The axis in the images: its `column` at the middle row, from 0, and its angle to the columns in `degrees`.
 
         The angle is positive if the column rises with the row. Both are medians over the views. If the object turns
-        about a row of the images, rows and columns change places.
+        about a row of the images, rows and columns change places. Of several scans, it is the first one's.
         """
         return self._record.axis
 

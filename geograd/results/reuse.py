@@ -27,7 +27,7 @@ def _shared_corrections(record: ScanRecord, ndim: int) -> tuple[dict[str, np.nda
     corrections, left = {}, []
     for name, value in record.values.items():
         kind = KINDS.get(name)
-        if kind is None or kind.per_view or (ndim == 2 and not kind.in_plane):
+        if kind is None or record.has_value_per_view(name) or (ndim == 2 and not kind.in_plane):
             left.append(name)
             continue
         corrections[name] = _in_space(name, value, record.grid.ndim) * _in_space(name, 1, ndim)

@@ -52,6 +52,7 @@ def record_text(record: ScanRecord, **more: Any) -> str:
         "verdict": record.verdict and asdict(record.verdict),
         "unchanged": list(record.unchanged),
         "left_out": list(record.left_out),
+        "scans": _listed(record.scans),
         "device": record.device,
         "name": record.name,
         "metres": record.metres,
@@ -110,6 +111,7 @@ def read_record(path: str | os.PathLike[str]) -> ScanRecord:
             device=None if document.get("device") is None else str(document["device"]),
             imaging=None,
             left_out=_left_out(document),
+            scans=_scans(document),
             name=str(document.get("name", "")),
             metres=None if document.get("metres") is None else positive_number("metres", document["metres"]),
         )
@@ -164,6 +166,14 @@ def _left_out(document: dict[str, Any]) -> tuple[int, ...]:
     if not all(type(view) is int and 0 <= view < len(document["vectors"]) for view in views):
         raise ValueError("left_out must list numbers of views")
     return tuple(views)
+
+
+def _scans(document: dict[str, Any]) -> np.ndarray | None:
+    if (numbers := document.get("scans")) is None:
+        return None
+    if len(numbers) != len(document["vectors"]) or not all(type(each) is int and each >= 0 for each in numbers):
+        raise ValueError("scans must have a number for each view")
+    return np.array(numbers)
 
 
 def _verdict(entries: dict[str, Any] | None) -> Deferred[Verdict] | None:

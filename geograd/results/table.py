@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geograd.numerics.linear_algebra import rms
 
-_MOST_LISTED = 12  # values of a user's parameter that get a line each
+MOST_LISTED = 12  # values of a user's parameter, or of the scans, that are each written out
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,30 @@ class Component:
     unit: str
     pixel: float | None  # the length that moves the image by one pixel, where the parameter has one
 
-    def row(self) -> tuple[str, str]:
-        scale = 180 / np.pi if self.unit == "rad" else 1.0
+    @property
+    def _shown_as(self) -> tuple[float, str]:
+        """The factor, and the symbol."""
         symbol = {"rad": "°", "length": "", "": ""}.get(self.unit, f" {self.unit}")
+        return 180 / np.pi if self.unit == "rad" else 1.0, symbol
+
+    def row_by_scan(self, scans: np.ndarray) -> tuple[str, str]:
+        """With each scan's value, if it has one for each. `scans` has each view's."""
+        _, firsts, numbers = np.unique(scans, return_index=True, return_inverse=True)
+        if self.values.size != len(scans) or len(firsts) > MOST_LISTED or not self.values.any():
+            return self.row()
+        if not np.allclose(self.values, self.values[firsts][numbers], rtol=1e-9, atol=0):
+            return self.row()
+        if len(firsts) == 1:
+            return replace(self, values=self.values[:1], errors=self.errors[:1]).row()
+        scale, symbol = self._shown_as if self.pixel is None else (1 / self.pixel, " pixels")
+        error = scale * float(self.errors.max())
+        texts = [_with_error(scale * value, error) for value in self.values[firsts]]
+        return f"{self.name} {self.label}".strip(), ", ".join(
+            [*(each.split()[0] for each in texts[:-1]), texts[-1]]
+        ) + symbol
+
+    def row(self) -> tuple[str, str]:
+        scale, symbol = self._shown_as
         size = float(self.values[0]) if self.values.size == 1 else rms(self.values)
         error = float(np.median(self.errors))
         if size == 0 and error == np.inf:
@@ -46,7 +67,7 @@ def components(
     """`labels` name the last axis. Without them, a few values are numbered and many are pooled."""
     if labels is None:
         count = np.size(values)
-        labels = [f"[{i}]" for i in range(count)] if 1 < count <= _MOST_LISTED else [""]
+        labels = [f"[{i}]" for i in range(count)] if 1 < count <= MOST_LISTED else [""]
     values, errors = (np.reshape(part, (-1, len(labels))) for part in (values, errors))
     return [Component(name, label, values[:, i], errors[:, i], unit, pixel) for i, label in enumerate(labels)]
 

@@ -31,6 +31,7 @@ class Scan:
     """`scan[views]` and `scan[views, rows, columns]` read and correct those slices. `notes` says how."""
 
     dtype = np.dtype(np.float32)
+    among_joined: np.ndarray | None = None  # a mask of its own views, where it is joined with other scans
 
     def __init__(self, name: str, reading: Reading, is_part: bool = False) -> None:
         """`is_part` says that the sample's other parts are read too."""
@@ -42,6 +43,10 @@ class Scan:
         source = stored.images
         if source is None:
             raise ValueError(f"{name} has no projections, only flats or darks")
+        if len(source.shape) == 4:
+            raise ValueError(f"{name} holds a series of {source.shape[0]} scans; choose one with --index")
+        if reading.index is not None and stored.series_length is None:
+            warn(f"--index has no effect on {name}, which holds one scan")
         if len(source.shape) not in (2, 3) or 0 in source.shape or source.dtype.kind not in "uif":
             raise ValueError(
                 f"{name} holds {source.dtype} of shape {source.shape}, not a 2D or 3D array of real numbers"
@@ -69,6 +74,7 @@ class Scan:
         if self._take_log and self._air is None and self._flat is None:
             self._air = stored.instrument.air
         self._check()
+        vars(self).pop("_sample", None)  # many scans may be open at once
 
     @property
     def notes(self) -> str:

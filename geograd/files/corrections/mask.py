@@ -9,7 +9,7 @@ import numpy as np
 from geograd.files.corrections.arrangement import Arranged, axis_order
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.corrections.references import arranged_like, open_beside
-from geograd.lazy import three_slices
+from geograd.lazy import Concatenated, three_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,10 @@ class Mask:
     shape: tuple[int, ...]
 
     @classmethod
+    def for_all(cls, path: str, scans: list[Scan]) -> Concatenated:
+        return Concatenated([cls.open(path, scan) for scan in scans])
+
+    @classmethod
     def open(cls, path: str, scan: Scan) -> Mask:
         other = open_beside(path, scan.reading)
         if other.images is None or other.images.dtype.kind not in "buif":
@@ -28,6 +32,8 @@ class Mask:
         frames = arranged_like(scan.raw, axis_order(scan.reading, scan.stored), scan.reading, other.images, path, other)
         counts = {1: np.zeros(scan.shape[0], int), scan.shape[0]: np.arange(scan.shape[0])}
         counts[scan.raw.uncropped[0]] = np.array(scan.raw.window[0])
+        if scan.among_joined is not None:
+            counts[len(scan.among_joined)] = np.flatnonzero(scan.among_joined)
         if frames.shape[0] not in counts:
             raise ValueError(
                 f"--mask {path} has {frames.shape[0]} images, but needs 1, or {scan.shape[0]} for the views"

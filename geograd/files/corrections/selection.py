@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from geograd.files.corrections.line_integrals import Scan
+from geograd.arrays import Array
 from geograd.geometry import Views
 from geograd.lazy import three_slices
 
@@ -12,10 +12,10 @@ from geograd.lazy import three_slices
 class Selection:
     """It is sliced as a `Scan` is."""
 
-    dtype = Scan.dtype
+    dtype = np.dtype(np.float32)
 
     def __init__(
-        self, scan: Scan, views: Views, is_kept: np.ndarray, binning: int = 1, pattern: np.ndarray | None = None
+        self, scan: Array, views: Views, is_kept: np.ndarray, binning: int = 1, pattern: np.ndarray | None = None
     ) -> None:
         """`pattern` is an image to subtract from each view."""
         self._pattern = pattern

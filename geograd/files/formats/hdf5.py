@@ -33,6 +33,8 @@ def _open(path: Path, reading: Reading) -> Stored:
     if file.get("exchange/data") == data:
         return _data_exchange(file["exchange"], data)
     beside = file[name.rpartition("/")[0] or "/"]
+    if data.ndim == 4:
+        return _data_exchange(beside, data)
     has_own = reading.dataset is not None and any(key in beside for key in ("data_white", "data_dark", "theta"))
     return (
         _data_exchange(beside, data)
@@ -50,6 +52,10 @@ def _only_scan(file: Any, datasets: dict[str, Any]) -> str:
     if standard:
         return next(iter(found.values()), standard[0])
     names = {item: name for name, item in reversed(datasets.items()) if item is not None}
+    series = [item for item in names if item.ndim == 4]
+    references = ("data_white", "data_dark")
+    if series:
+        names = {item: name for item, name in names.items() if not name.endswith(references)}
     stacks = [item for item in names if item.ndim == 3]
     keyed = [item for item in stacks if nexus.keys_of(item, datasets)]
     if not stacks:
@@ -61,6 +67,7 @@ def _only_scan(file: Any, datasets: dict[str, Any]) -> str:
 def _data_exchange(group: Any, data: Any) -> Stored:
     angles, unit = angles_in(get(group, "theta"))
     order = text_of(data.attrs.get("axes", "")).split(":") if data is not None else []
+    order = order[1:] if len(order) == 4 else order
     flats = frames_in(get(group, "data_white"))
     at = angles_in(get(group, "theta_white"))[0]
     places = None
@@ -79,4 +86,4 @@ def _data_exchange(group: Any, data: Any) -> Stored:
     )
 
 
-FORMAT = Format((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _open, takes=("dataset",))
+FORMAT = Format((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _open, takes=("dataset",), may_be_series=True)

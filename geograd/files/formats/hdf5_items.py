@@ -76,7 +76,7 @@ def readable(data: Any, depth: int = 0) -> Any:
                 f"{path} is compressed with filter {code} ({name.decode(errors='replace')[:40] or 'unnamed'}), "
                 "which needs a plugin: pip install hdf5plugin"
             )
-    if data.ndim == 3 and data.size and not (data.is_virtual or data.external or data.id.get_storage_size()):
+    if data.ndim >= 3 and data.size and not (data.is_virtual or data.external or data.id.get_storage_size()):
         raise ValueError(f"{path} declares {data.name} as {data.shape}, but nothing was ever written to it")
     sources = {(source.file_name, source.dset_name) for source in data.virtual_sources()} if data.is_virtual else ()
     for file_name, name in sorted(sources):

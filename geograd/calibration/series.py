@@ -1,0 +1,89 @@
+"""Putting a later scan of an object, at another time or energy, into the frame of the first."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_limits
+
+from geograd.arrays import Array
+from geograd.backends import on_device, thread_count
+from geograd.calibration.overlaps.matching import Frame, match
+from geograd.calibration.overlaps.sides import Side
+from geograd.calibration.parameters.unknowns import NUDGE
+from geograd.calibration.subset import evenly
+from geograd.geometry import Orbit
+from geograd.geometry.misalignments import KINDS
+from geograd.preprocessing.faults import PixelFaults
+from geograd.preprocessing.reading import Images, ViewReader, read_binned
+from geograd.results.notices import Notice
+from geograd.results.record import ScanRecord
+
+_SIZE = 4  # the work, against that on a calibration's first subset, at an effort of one
+_VIEWS = 128  # of each turn, on that subset
+_FAULT_VIEWS = 12
+_PARTS = ("shift along x", "shift along y", "shift along z", "turn about x", "turn about y", "turn about z")
+
+
+def in_frame_of(
+    first: tuple[Array, ScanRecord], later: tuple[Array, ScanRecord], effort: float, device: str
+) -> ScanRecord:
+    """Each is a scan's [view, row, column] line integrals, and its own calibration. The result has the first's grid."""
+    size = max(_SIZE * effort, 1)
+    fixed, moving = (_side(stack, record, size) for stack, record in (first, later))
+    with threadpool_limits(1, "blas"):
+        found = on_device(lambda backend: match(fixed, moving, size, backend), device)
+    record = replace(later[1], grid=first[1].grid)
+    is_free = np.array([1, 1, 0, 0, 0, 1] if fixed.is_one_slice else [1] * 6, bool)
+    is_placed = np.zeros(6, bool) if found is None else found.placed_among(is_free)
+    if left := [part for part, is_open in zip(_PARTS, is_free & ~is_placed, strict=True) if is_open]:
+        what = f"its {', '.join(left)}" if is_placed.any() else "its place"
+        text = f"This scan has too little in common with the first to show {what}, so their volumes may not match."
+        record = replace(record, warnings=(*record.warnings, Notice("too-little-overlap", text)))
+    if found is None or not is_placed.any():
+        return record
+
+    pose, noise = found.pose_of(is_placed), found.noise(is_placed)
+    point = Orbit.of(record.nominal, record.grid.centre_in_space).point
+    values = _as_parameters(found.frame, pose, point)
+    errors = (
+        np.linalg.norm([_as_parameters(found.frame, pose + NUDGE * row, point) - values for row in noise], axis=0)
+        / NUDGE
+    )
+    errors[(is_free & ~is_placed).reshape(2, 3)] = np.inf
+    all_values, all_errors, units = dict(record.values), dict(record.errors), dict(record.units)
+    for name, value, error in zip(("object_shift", "object_rotation"), values, errors, strict=True):
+        own = KINDS[name].components_in(record.grid.ndim)
+        value, error = (np.tile(each[own], (len(record.views), 1)).squeeze() for each in (value, error))
+        all_values[name], all_errors[name] = all_values.get(name, 0) + value, np.hypot(all_errors.get(name, 0), error)
+        units[name] = "rad" if KINDS[name].is_angle else "length"
+    # A turn moves a typical point by half as much as the rim.
+    remaining = record.remaining_error and math.hypot(
+        record.remaining_error, np.linalg.norm(noise * np.repeat([1, 0.5], 3))
+    )
+    views = found.frame.moved(record.views, pose)
+    return replace(
+        record, views=views, values=all_values, errors=all_errors, units=units, remaining_error=remaining, estimates={}
+    )
+
+
+def _side(stack: Array, record: ScanRecord, size: float) -> Side:
+    orbit = Orbit.of(record.views)
+    in_turn = orbit.in_turn(record.used)
+    numbers = np.sort(evenly(in_turn, round(_VIEWS * orbit.turns * math.sqrt(size))))
+    faults = PixelFaults.find(ViewReader(stack, None, np.sort(evenly(in_turn, _FAULT_VIEWS))).read(slice(None))[0])
+
+    def read(binning: tuple[int, int], window: tuple[slice, slice]) -> Images:
+        return read_binned(ViewReader(stack, None, numbers, window), faults, binning, thread_count())
+
+    return Side(record.views[numbers], read)
+
+
+def _as_parameters(frame: Frame, pose: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The `object_shift`, and then the `object_rotation` about this `point`, that move the views as the pose does."""
+    turn = pose[3:] * frame.pixel / frame.reach
+    back = Rotation.from_rotvec(-turn).apply(point - frame.centre - pose[:3] * frame.pixel)
+    return np.array([frame.centre - point + back, -turn])
