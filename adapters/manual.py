@@ -68,7 +68,7 @@ _PARTS = {
     """,
     "fdk_summary": """
         In a fan or parallel beam this is filtered backprojection. The weights follow each view's own
-        geometry, so uneven or unordered angles, short scans and offset detectors need no option.
+        geometry, so uneven or unordered angles, short scans, offset detectors and several orbits need no option.
         The projections are read in batches, so they may be a memory map.
     """,
     "fdk_options": """
@@ -82,12 +82,14 @@ _PARTS = {
     """,
     "fdk_warns": """
         UserWarning
-            For a helix, an inclined beam or less than a half turn, where FDK's values are only approximate.
+            For a helix, an inclined beam, less than a half turn, or orbits that leave gaps, where FDK's values are
+            only approximate.
     """,
     "prepare_fdk_summary": """
         The toolbox assumes an ideal orbit. The projections returned are a NumPy copy that carries the
         weights it leaves out: for uneven angles, short scans, offset detectors and distances that vary.
         An offset detector is padded with zeros. They suit nothing but that one algorithm.
+        Several orbits are refused; use `fdk` for those.
     """,
     "calibrate_summary": """
         The starting geometry may be any orbit: circular, short, offset, helical, tilted or planar, with the axis

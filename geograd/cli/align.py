@@ -20,6 +20,7 @@ from geograd.files.outputs.volumes import Volume, holds_angles, require_place, w
 from geograd.files.stored import warn
 from geograd.geometry import Orbit, Views
 from geograd.geometry.ideal import ideal_views
+from geograd.geometry.orbit import unit
 from geograd.progress import Progress
 from geograd.reconstruction.realignment import HARMFUL, Realignment
 from geograd.results.table import in_pixels
@@ -52,7 +53,8 @@ def run(options: argparse.Namespace) -> None:
     claim([out, *beside], options.overwrite, lambda: require_place(out, (len(setting.views), *sides)))
     flags.describe(setting.scan)
     selection = setting.select(options, is_speaker=True)
-    ideal, angles = ideal_views(selection.views)
+    scans = None if setting.scans is None else np.unique(setting.scans[selection.numbers], return_inverse=True)[1]
+    ideal, angles = ideal_views(selection.views, scans)
     realignment = Realignment(selection.views, ideal)
     _say_what_is_left(realignment, selection.views, ideal)
 
@@ -75,6 +77,8 @@ def run(options: argparse.Namespace) -> None:
             )
         )
     print(f"Wrote {' and '.join(map(str, [out, *beside]))}: {_described(ideal)}")
+    if scans is not None:
+        _say_heights(ideal, scans)
 
 
 def _images(selection: Selection, realignment: Realignment, bar: Progress) -> Iterator[np.ndarray]:
@@ -102,6 +106,19 @@ def _say_what_is_left(realignment: Realignment, views: Views, ideal: Views) -> N
                 f"some views move by {moves:.0f} of their {count} {name}. "
                 "As many are lost on one side, and repeat the edge on the other"
             )
+
+
+def _say_heights(ideal: Views, scans: np.ndarray) -> None:
+    orbit = Orbit.of(ideal)
+    slices = orbit.pivots(ideal) @ unit(ideal.v[0]) / orbit.pixel_size(ideal)[1]
+    slices = np.round(slices - slices.min()).astype(int)
+    if slices.any():
+        for number in range(scans.max() + 1):
+            own = np.flatnonzero(scans == number)
+            print(
+                f"Scan {number:<4} views {own[0]}:{own[-1] + 1}, whose first row is row {slices[own[0]]} of the whole"
+            )
+        warn("the scans lie at different heights, so reconstruct each one's views by themselves, and stack the slices")
 
 
 def _described(ideal: Views) -> str:

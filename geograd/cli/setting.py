@@ -35,6 +35,7 @@ class Setting:
     grid: Grid
     metres: float | None
     left_out: tuple[int, ...] = ()
+    scans: np.ndarray | None = None  # the number of each view's, if there are several
     description: str = ""  # of a geometry that no calibration has corrected
 
     @classmethod
@@ -44,7 +45,9 @@ class Setting:
         if path is None:
             scan = Scans(options.scan, flags.reading(options), options.join)
             nominal = scan.geometry(given)
-            return cls(scan, nominal.views, nominal.grid, nominal.metres, description=nominal.description)
+            return cls(
+                scan, nominal.views, nominal.grid, nominal.metres, (), _several(scan.numbers), nominal.description
+            )
         record, document = read_record(path), read_document(path)
         reading = flags.reading(options, flags.saved_reading(path))
         scan = Scans(options.scan, reading, options.join or bool(document.get("joined")))
@@ -59,7 +62,7 @@ class Setting:
             _warn_of_other_scan(path, record, scan, options)
         if not record.reliable:
             warn(f"{path} is not reliable; see its warnings")
-        setting = cls(scan, record.views, record.grid, record.metres, record.left_out)
+        setting = cls(scan, record.views, record.grid, record.metres, record.left_out, record.scans)
         if replace(given, center=None) != Overrides():
             setting = _described_anew(setting, path, record, given)
         if given.center is not None:
@@ -87,6 +90,10 @@ class Setting:
             with Progress("Measuring the rings", options.progress and is_speaker) as bar:
                 pattern = fixed_pattern(Selection(scan, self.views, is_kept), bar.part(0, 1))
         return Selection(scan, self.views, is_kept, options.bin, pattern)
+
+
+def _several(numbers: np.ndarray) -> np.ndarray | None:
+    return numbers if numbers.any() else None
 
 
 def _require_order(path: Path, document: dict[str, Any], scan: Scans) -> None:

@@ -8,10 +8,20 @@ from geograd.geometry.orbit import Orbit, dot, unit
 from geograd.geometry.views import Views
 
 
-def ideal_views(views: Views) -> tuple[Views, np.ndarray]:
-    """With each view at its true angle; and those angles, as ASTRA counts them. The axis must lie along the columns."""
+def ideal_views(views: Views, scans: np.ndarray | None = None) -> tuple[Views, np.ndarray]:
+    """With each view at its true angle; and those angles, as ASTRA counts them. The axis must lie along the columns.
+
+    Where `scans` numbers several, each keeps its height, to a whole slice.
+    """
     orbit = Orbit.of(views)
     middle = orbit.pivots(views).mean(axis=0)
+    if scans is not None:
+        heights = dot(views.source if views.cone else orbit.pivots(views), orbit.axis)
+        own = np.bincount(scans, heights) / np.bincount(scans)
+        step = orbit.pixel_size(views)[1]
+        lifts = np.outer(step * np.round((own - own[0]) / step)[scans], orbit.axis)
+        level, angles = ideal_views(views.translated(-lifts))
+        return level.translated(lifts), angles
     rays = middle - views.source if views.cone else views.beam
     forward = unit(rays - np.outer(dot(rays, orbit.axis), orbit.axis))
     sideways = np.cross(forward, orbit.axis)

@@ -32,12 +32,16 @@ class Component:
     def row_by_scan(self, scans: np.ndarray) -> tuple[str, str]:
         """With each scan's value, if it has one for each. `scans` has each view's."""
         _, firsts, numbers = np.unique(scans, return_index=True, return_inverse=True)
-        if self.values.size != len(scans) or len(firsts) > MOST_LISTED or not self.values.any():
+        if self.values.size != len(scans) or len(firsts) > MOST_LISTED or np.isinf(self.errors).all():
             return self.row()
         if not np.allclose(self.values, self.values[firsts][numbers], rtol=1e-9, atol=0):
             return self.row()
         if len(firsts) == 1:
-            return replace(self, values=self.values[:1], errors=self.errors[:1]).row()
+            return (
+                self.row()
+                if not self.values.any()
+                else replace(self, values=self.values[:1], errors=self.errors[:1]).row()
+            )
         scale, symbol = self._shown_as if self.pixel is None else (1 / self.pixel, " pixels")
         error = scale * float(self.errors.max())
         texts = [_with_error(scale * value, error) for value in self.values[firsts]]

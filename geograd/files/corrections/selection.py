@@ -20,16 +20,16 @@ class Selection:
         """`pattern` is an image to subtract from each view."""
         self._pattern = pattern
         self._scan = scan
-        self._numbers = np.flatnonzero(is_kept)
+        self.numbers = np.flatnonzero(is_kept)
         self._binning = binning if views.rows > 1 else 1, binning
-        self.views = views[self._numbers].cropped(range(views.rows), range(views.cols), binning)
+        self.views = views[self.numbers].cropped(range(views.rows), range(views.cols), binning)
         self.shape = self.views.shape
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         views, rows, cols = three_slices(index)
         down, across = self._binning
         lines = range(self.shape[1])[rows]
-        numbers = self._numbers[views].tolist()
+        numbers = self.numbers[views].tolist()
         block = np.empty((len(numbers), len(lines), self.shape[2]), np.float32)
         for image, view in zip(block, numbers if lines else (), strict=False):
             band = slice(lines[0] * down, (lines[-1] + 1) * down)
