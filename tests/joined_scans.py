@@ -22,3 +22,12 @@ def joined_scan(heights=(-8, 8), shape=(40, 24, 32), cone=True, turns=1, offsets
     grid = Grid((tall, wide, wide)[-grid.ndim :])
     actual = misaligned(views, **truth)
     return SmallScan(with_noise(phantom.scan(actual), rng, photons), views, actual, grid, phantom, truth), labels
+
+
+def save_each(scan, labels):
+    """In the present folder, with one table of all their vectors. It gives the files' names."""
+    names = [f"part{number}.npy" for number in np.unique(labels)]
+    for number, name in enumerate(names):
+        np.save(name, scan.stack[labels == number])
+    np.savetxt("vectors.txt", scan.geometry[0]["Vectors"])
+    return names

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import tifffile
 from grain_scans import grain_scan
+from joined_scans import joined_scan, save_each
 from small_scans import jitter, small_scan
 
 from geograd.adapters import astra
@@ -233,6 +234,18 @@ def test_a_signal_to_one_rank_stops_all_and_leaves_no_volume(volumes):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_two_ranks_join_scans_as_one_does(tmp_path, monkeypatch):
+    """Each rank owns one scan, and so has no views while the other's is calibrated alone."""
+    scan, labels = joined_scan(cor=[1, -1.5], object_shift=[(0, 0, 0), (1, -1, 0.7)])
+    monkeypatch.chdir(tmp_path)
+    line = ["calibrate", *save_each(scan, labels), "--join", "--vectors", "vectors.txt", "--no-progress", "--out"]
+    done = mpiexec(tmp_path, "-m", "geograd", *line, "two")
+    assert (done.returncode, main([*line, "one"])) == (0, 0), done.stderr
+    np.testing.assert_allclose(np.loadtxt("two/vectors.txt"), np.loadtxt("one/vectors.txt"), atol=0.01)
+    assert scan.error(astra.load("two/calibration.json").proj_geom) < 0.05
+
+
 def test_the_ranks_take_a_batchs_scans_in_turn(tmp_path):
     for name, cor in (("a", 1), ("c", -2)):
         np.save(tmp_path / f"{name}.npy", small_scan((40, 1, 32), False, 0.5, cor=cor).projections)

@@ -7,10 +7,17 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pace import slow_except
+from scans_in_parts import walnut
+from several_orbits import joined
 
+from geograd.adapters.astra import load
+from geograd.adapters.astra.conventions import read_views
 from geograd.cli import main
+from geograd.results.storage import read_record
+from geograd.simulation import geometry_error
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,6 +71,16 @@ def test_the_examples_use_public_names_only(script):
     public |= {"geograd.adapters.torch.project", "geograd.adapters.torch.project_views"}
     assert geograd_names(script) <= public
     assert not re.search(r"\w\._\w", script.read_text("utf-8")), "it uses a private member"
+
+
+@pytest.mark.slow
+def test_a_folder_of_walnuts_becomes_calibrated_volumes(run, tmp_path):
+    phantom, truths = walnut(tmp_path / "download" / "Walnut7", [(0.4, -0.3, 0.3), (0, 0, 0), (-0.3, 0.5, -0.4)])
+    assert "Reliable" in run("walnuts.py", "download", "out")
+    found = read_views(load("out/Walnut7.json").proj_geom)[0]
+    assert geometry_error(found, joined(truths)[0], phantom) < 0.05
+    volume, grid = np.load("out/Walnut7.npy"), read_record("out/Walnut7.json").grid
+    assert np.corrcoef(volume.ravel(), phantom.values(grid).ravel())[0, 1] > 0.95
 
 
 @pytest.mark.slow

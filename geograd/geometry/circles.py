@@ -145,6 +145,8 @@ def _settings(views: Views, orbit: Turning) -> list[tuple[np.ndarray, int]]:
         depths = np.abs([np.sum(each * views.normal, axis=1) for each in (start, views.beam)])
         settings += [(cols / 2 * np.log(np.maximum(depth, 1e-300)), cols) for depth in depths]
         settings.append((cols / 2 * rise, cols))
+        # A detector that is lowered as the source rises keeps the central ray where it meets the axis.
+        settings.append((start @ orbit.axis / height, rows))
     return settings
 
 

@@ -20,8 +20,9 @@ def independent(sizes: np.ndarray) -> np.ndarray:
     return sizes * np.random.default_rng(0).choice([-1, 1], (REGIONS, len(sizes))) / np.sqrt(REGIONS)
 
 
-def draws(root: np.ndarray, count: int = REGIONS) -> np.ndarray:
-    """At most `count` rows with the same covariance: exactly if its rank allows that, and else on average."""
+def draws(root: np.ndarray) -> np.ndarray:
+    """A few rows with the same covariance: exactly if its rank allows that, and else on average."""
+    count = REGIONS
     if len(root) <= count:
         return root
     sizes, axes = np.linalg.svd(root, full_matrices=False)[1:]

@@ -11,6 +11,7 @@ from subsets import subset_of
 
 from geograd import CalibrationWarning
 from geograd.adapters import astra
+from geograd.calibration.checks import misreadings
 from geograd.calibration.joint.prediction import predict
 from geograd.simulation import made_part
 from geograd.simulation.acquisition import in_realistic_beam
@@ -170,16 +171,12 @@ def test_noise_is_no_reason_to_prefer_another_arc():
     assert "wrong-arc" not in codes(scan.calibrate(**QUICK))
 
 
-def test_a_whole_turn_of_emission_is_not_taken_for_a_half_turn():
-    """Six rods round the axis, each of which fades on the far side. As a half turn they would be twelve that do not."""
-    scan = small_scan((96, 1, 64), cone=False, cor=1.5)
-    turns = np.arange(6) * np.pi / 3
-    rods = 14 * np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
-    offsets = np.arange(64) - 31.5 - scan.actual.locate(np.vstack([rods, np.zeros(3)]))[..., :1]
-    shadows = np.sqrt(np.maximum(np.r_[2:6:6j, 24][:, None] ** 2 - offsets**2, 0))
-    brightness = np.column_stack([np.exp(-scan.actual.beam @ rods.T / 16), np.full(96, 0.2)])
-    scan.stack = np.einsum("vk,vkc->vc", brightness, shadows)[:, None].astype("f4")
-    assert "wrong-arc" not in codes(scan.calibrate(**QUICK))
+@pytest.mark.parametrize(("turns", "closes"), [(1, True), (0.5, False)])
+def test_a_scan_that_ends_where_it_began_is_never_taken_for_a_half_turn(turns, closes):
+    """Emission is no line integral, and a volume would predict it better under half the arc."""
+    scan = small_scan((90, 1, 64), cone=False, turns=turns, photons=300, cor=1.5)
+    scan.nominal = small_scan((90, 1, 64), cone=False).nominal
+    assert misreadings._closes(subset_of(scan)) == closes
 
 
 def test_no_held_out_view_has_a_negative_error_whatever_the_beams_hardening():

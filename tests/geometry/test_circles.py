@@ -38,6 +38,11 @@ def test_orbits_are_told_apart_in_any_order_and_pose(case, cone, rng):
             np.testing.assert_array_equal(found(posed[chosen]), by_first_appearance(numbers[chosen]))
 
 
+def test_a_source_that_rises_over_a_detector_that_sinks_makes_another_orbit():
+    views, numbers = joined([orbit(height=height, lift=-height) for height in (0, 10, -10)])
+    np.testing.assert_array_equal(found(views), numbers)
+
+
 def test_another_distance_is_another_orbit():
     views, numbers = joined([orbit(), orbit(zoom=1.6)])
     np.testing.assert_array_equal(found(views), numbers)

@@ -10,7 +10,7 @@ from scipy import fft
 from geograd.geometry import Grid
 from geograd.numerics.effect import REGIONS
 
-_TILE = 12  # voxels along each side
+_TILE = 6  # voxels along each side
 _AS_HIGH = 0.9  # of the highest correlation, which a nearer shift needs to be taken instead
 _LEAST_OVERLAP = 0.3  # of the voxels that overlap with no shift
 _LEAST_MISFIT = 0.02  # of a tile's energy, which the two volumes' own artefacts leave

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,38 +17,56 @@ from geograd.calibration.parameters.motion import Motion, imitate, imitation_sol
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
 from geograd.calibration.protocol import Alone, Diagnostics, Estimator, Fit, LazyScore, Score
 from geograd.calibration.subset import Subset
-from geograd.calibration.systematic import Systematic
 from geograd.geometry import Views
 from geograd.geometry.misalignments import Pattern
 from geograd.numerics.effect import REGIONS
 from geograd.numerics.expansion import Expansion
-from geograd.numerics.linear_algebra import rms
 from geograd.numerics.standard_errors import draws, independent
 
 _MISSED = 0.02  # of a move's square, which the unknowns may fail to make; a cone beam's perspective leaves less
-
-# The circles may ask for values that the unknowns cannot give them all. That is itself an error, and is not fitted.
-_ERROR_MODEL = {"disagreement": Systematic(shared=1)}
+_USUAL_ERROR = 0.05  # pixels, which makes the squared motion a log-likelihood
+_DRAWS = 2 * REGIONS
+_ANY_POSE = np.ones(6, bool)
 
 
 @dataclass(frozen=True, eq=False)
-class _Link:
-    fixed: np.ndarray  # masks of the subset's views
-    moving: np.ndarray
-    found: Match
-    unmade: np.ndarray  # the part of its pose that the unknowns could not make
+class _Placing:
+    """A geometry of the subset's views, which the unknowns may not be able to make."""
+
+    views: Views
+    errors: np.ndarray  # random changes of its vectors, whose outer products add up to their covariance
+    parts: int = 0  # that have added to those
+
+    def with_errors(self, errors: np.ndarray) -> _Placing:
+        """Further ones, which are independent. A fixed number of draws keeps the memory linear in the scans."""
+        signs = np.random.default_rng(self.parts).choice([-1, 1], (_DRAWS, len(errors))) / np.sqrt(_DRAWS)
+        return _Placing(self.views, self.errors + np.tensordot(signs, errors, 1), self.parts + 1)
+
+    def moved(self, found: Match, is_free: np.ndarray, is_moved: np.ndarray) -> _Placing:
+        """With those parts of the match's pose given to these views."""
+        views = _moved(self.views, found.frame, found.pose_of(is_free), is_moved)
+        nudged = (_moved(views, found.frame, NUDGE * row, is_moved) for row in draws(found.noise(is_free)))
+        return replace(self, views=views).with_errors(
+            np.array([each.vectors - views.vectors for each in nudged]) / NUDGE
+        )
+
+    def gradients(self, motion: Motion) -> np.ndarray:
+        """Of how far the image goes along each of the errors."""
+        views, places = self.views, self.views.locate(motion.points)
+        nudged = (views.with_vectors(views.vectors + NUDGE * error) for error in self.errors)
+        return np.array([motion.gradient((each.locate(motion.points) - places) / NUDGE) for each in nudged])
 
 
 @dataclass(frozen=True, eq=False)
 class _State:
     alone: Sequence[Alone]
-    links: list[_Link]
+    unconstrained: _Placing  # with every part of each pose that the overlaps show
+    binning: int
 
 
 class Overlaps(Estimator):
     name = "overlaps"
     assumption = "matching overlaps"
-    error_model = _ERROR_MODEL
     reads_full_resolution = True
 
     def expected_error(self, subset: Subset, start: np.ndarray) -> float:
@@ -56,61 +74,54 @@ class Overlaps(Estimator):
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
         """A larger subset gains only if the last one could not afford the finest voxels."""
-        if previous is None or not isinstance(previous.state, _State):
-            return None
-        if all(link.found.binning == 1 for link in previous.state.links):
+        if previous is None or not isinstance(previous.state, _State) or previous.state.binning == 1:
             return None
         return self.join(subset, previous.state.alone)
 
     def join(self, subset: Subset, alone: Sequence[Alone]) -> Fit:
         unknowns = subset.unknowns
         members = [np.isin(subset.chosen, each.members) for each in alone]
-        picked = [np.isin(each.members, subset.chosen) for each in alone]
-        vectors = np.zeros_like(unknowns.nominal.vectors)
-        errors = np.zeros((len(alone), REGIONS, *vectors.shape))
-        for each, own, picks, rows in zip(alone, members, picked, errors, strict=True):
-            vectors[own] = each.vectors[picks]
-            rows[: len(each.errors), own] = each.errors[:, picks]
-        views, moves = unknowns.nominal.with_vectors(vectors), list(errors.reshape(-1, *vectors.shape))
-
-        links, unplaced = [], []
         usable = [own & ~subset.radiographs.bad_views for own in members]
-        for fixed, moving, carried in _tree([_side(subset, views, own) for own in usable]):
-            one, other = (_side(subset, views, usable[number]) for number in (fixed, moving))
-            found = match(one, other, subset.size, subset.pool.local.backend)
-            if found is None:
+        placing = unconstrained = _as_they_are(subset, alone)
+        unplaced, binning = [], 1
+        for fixed, moving, carried in _tree([_side(subset, placing.views, own) for own in usable]):
+            one, other = (_side(subset, placing.views, usable[number]) for number in (fixed, moving))
+            if (found := match(one, other, subset.size, subset.pool.local.backend)) is None:
                 unplaced.append((fixed, moving))
                 continue
             is_carried = np.any([members[number] for number in carried], axis=0)
             is_free = _is_free(unknowns, found.frame, is_carried)
             is_placed = found.placed_among(is_free)
-            pose, noise = found.pose_of(is_placed), found.noise(is_placed)
-            unplaced += [(fixed, moving)] if (is_free & ~is_placed).any() else []
-            links += [_Link(usable[fixed], usable[moving], found, found.pose - pose)] * found.is_found
-            views = _moved(views, found.frame, pose, is_carried)
-            moves += [
-                (_moved(views, found.frame, NUDGE * row, is_carried).vectors - views.vectors) / NUDGE for row in noise
-            ]
+            unplaced += [(fixed, moving)] if (is_free & ~is_placed).any() or not found.is_found else []
+            placing = placing.moved(found, is_placed, is_carried)
+            unconstrained = unconstrained.moved(found, found.placed_among(_ANY_POSE), is_carried)
+            binning = max(binning, found.binning)
 
-        parameters = imitate(unknowns, views, any_pose=True)[0]
+        parameters = imitate(unknowns, placing.views, any_pose=True)[0]
         motion = Motion.at(unknowns, parameters)
-        places = views.locate(motion.points)
-        shifts = (views.with_vectors(views.vectors + NUDGE * move).locate(motion.points) - places for move in moves)
-        gradients = np.array([motion.gradient(shift / NUDGE) for shift in shifts])
-        noise = imitation_solver(unknowns, motion, any_pose=True)(gradients.T).T
-        causes = {"disagreement": np.sqrt(2) * rms((places - motion.places)[subset.usable])}
+        noise = imitation_solver(unknowns, motion, any_pose=True)(placing.gradients(motion).T).T
         holds = all(each.assumption_holds for each in alone)
         diagnostics = _together([each.diagnostics for each in alone], unplaced)
-        state = _State(alone, links)
-        return Fit(self, subset, parameters, draws(noise, 4 * REGIONS), causes, holds, diagnostics, state)
+        return Fit(self, subset, parameters, noise, {}, holds, diagnostics, _State(alone, unconstrained, binning))
 
     def scores(self, subset: Subset, answer: Estimate, previous: Fit | None) -> Iterator[LazyScore]:
-        if previous is not None and isinstance(previous.state, _State) and previous.state.links:
-            own = previous.subset
-            score = Score(own, previous.parameters, partial(_expand, previous.state.links), own.usable, {}, True)
-            yield LazyScore(
-                lambda: score, detects=("object_shift", "angle", "object_rotation"), patterns=[Pattern.PER_SCAN]
-            )
+        """What the circles and their overlaps ask for, beyond what the free parameters can make."""
+        if previous is not None and isinstance(previous.state, _State):
+            own, expand = previous.subset, partial(_expand, previous.state.unconstrained)
+            score = Score(own, previous.parameters, expand, own.usable, {}, previous.assumption_holds)
+            yield LazyScore(lambda: score, patterns=[Pattern.PER_SCAN])
+
+
+def _as_they_are(subset: Subset, alone: Sequence[Alone]) -> _Placing:
+    """Each circle with its own geometry, before any is moved."""
+    nominal = subset.unknowns.nominal
+    placing = _Placing(nominal, np.zeros((_DRAWS, *nominal.vectors.shape)))
+    for each in alone:
+        own, picked = np.isin(subset.chosen, each.members), np.isin(each.members, subset.chosen)
+        vectors, errors = placing.views.vectors.copy(), np.zeros((len(each.errors), *nominal.vectors.shape))
+        vectors[own], errors[:, own] = each.vectors[picked], each.errors[:, picked]
+        placing = replace(placing, views=nominal.with_vectors(vectors)).with_errors(errors)
+    return placing
 
 
 def _together(circles: list[Diagnostics], unplaced: list[tuple[int, int]]) -> Diagnostics:
@@ -152,40 +163,23 @@ def _moved(views: Views, frame: Frame, pose: np.ndarray, is_moved: np.ndarray) -
     return views.with_vectors(np.where(is_moved[:, None, None], frame.moved(views, pose).vectors, views.vectors))
 
 
-def _image_moves(motion: Motion, views: Views, frame: Frame, is_moved: np.ndarray) -> np.ndarray:
-    """(6, views, points, 2) under each part of a pose."""
-    moved = (_moved(views, frame, NUDGE * unit, is_moved) for unit in np.eye(6))
-    return np.array([each.locate(motion.points) - views.locate(motion.points) for each in moved]) / NUDGE
-
-
 def _is_free(unknowns: Unknowns, frame: Frame, is_moved: np.ndarray) -> np.ndarray:
     """Whether the unknowns can give these views each part of a pose, against the others."""
     motion = Motion.at(unknowns, unknowns.zeros())
-    moves = _image_moves(motion, unknowns.nominal, frame, is_moved)
+    nudged = (_moved(unknowns.nominal, frame, NUDGE * unit, is_moved) for unit in np.eye(6))
+    moves = np.array([each.locate(motion.points) - motion.places for each in nudged]) / NUDGE
     gradients = np.array([motion.gradient(move) for move in moves])
     made = np.sum(gradients * imitation_solver(unknowns, motion, any_pose=True)(gradients.T).T, axis=1)
     return made > (1 - _MISSED) * np.sum(moves**2, axis=(1, 2, 3)) / moves.shape[2]
 
 
-def _expand(links: list[_Link], unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
-    """A change of the unknowns moves each circle's volume by the pose whose image is most like its own."""
+def _expand(wanted: _Placing, unknowns: Unknowns, parameters: np.ndarray) -> Expansion:
+    """The squared motion from that geometry. Each region has an equal share of it, and a draw of its errors."""
     motion = Motion.at(unknowns, parameters)
-    views = unknowns.nominal.with_vectors(unknowns.posed(parameters))
-    # Values for each view would make the Hessian dense, and the overlaps see only their mean.
-    is_counted = ~unknowns.is_pose & ~unknowns.mask(
-        *(np.r_[each.span] for each in unknowns.blocks if each.varies_in_scan)
+    errors = wanted.gradients(motion)
+    scatter = independent(np.ones(len(errors))) @ errors
+    gradients = (
+        motion.gradient(motion.places - wanted.views.locate(motion.points)) / REGIONS + scatter - scatter.mean(axis=0)
     )
-
-    def pose_of(frame: Frame, is_own: np.ndarray) -> np.ndarray:
-        moves = _image_moves(motion, views, frame, is_own)
-        products = np.tensordot(moves, moves, ((1, 2, 3), (1, 2, 3))) / moves.shape[2]
-        return np.linalg.pinv(products, 1e-9) @ [motion.gradient(move) * is_counted for move in moves]
-
-    gradients, hessian = np.zeros((REGIONS, unknowns.size)), sparse.csc_array((unknowns.size, unknowns.size))
-    for link in links:
-        own = link.found.expansion
-        jacobian = sparse.csr_array(pose_of(link.found.frame, link.moving) - pose_of(link.found.frame, link.fixed))
-        scatter = independent(np.ones(len(own.gradients))) @ (own.gradients - own.gradients.mean(axis=0))
-        gradients += (scatter - scatter.mean(axis=0) - own.hessian @ link.unmade / REGIONS) @ jacobian
-        hessian += jacobian.T @ own.hessian @ jacobian
-    return Expansion(gradients, sparse.csc_array(hessian))
+    scale = 1 / (len(motion.places) * _USUAL_ERROR**2)
+    return Expansion(scale * gradients, sparse.csc_array(scale * motion.metric))

@@ -20,6 +20,7 @@ from geograd.preprocessing.reading import Images
 from geograd.reconstruction.fdk import Fdk
 
 _SAMPLED_VIEWS = 16
+_STRETCHES = 5  # of the views, all of which must show what is fixed to the detector
 _LATTICE = 24  # points along each side of a box, at which it is asked whether a scan sees them
 _RIM = 0.95  # of the field of view's radius; further out, a cut-off object has a bright ring
 _ROOM = 6  # binned lines beside those that a grid falls on, for the views to move in
@@ -95,7 +96,10 @@ class Side:
         values = images.values
         if images.weights is not None:
             values = filled(values, images.weights > 0, [axis for axis in (1, 2) if values.shape[axis] > 1])[0]
-        return replace(images, values=values - fine_part(values.mean(axis=0)), weights=None)
+        # The object's own detail differs between stretches of the turn, and must stay.
+        stretches = np.array_split(np.argsort(self.orbit.azimuth), min(_STRETCHES, len(values)))
+        patterns = fine_part(np.array([values[each].mean(axis=0) for each in stretches]))
+        return replace(images, values=values - np.clip(0, patterns.min(axis=0), patterns.max(axis=0)), weights=None)
 
     def volume(self, images: Images, grid: Grid, backend: Backend) -> np.ndarray:
         fdk = Fdk(images.values, images.detector(self.views), self.orbit.point, "ram-lak", True, backend)
