@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from geograd.arrays import Array
 from geograd.backends import on_device, thread_count
+from geograd.calibration.estimate import SHARED_MARGIN, TOLERANCE
 from geograd.calibration.overlaps.matching import Frame, match
 from geograd.calibration.overlaps.sides import Side
 from geograd.calibration.parameters.unknowns import NUDGE
@@ -21,6 +22,7 @@ from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.reading import Images, ViewReader, read_binned
 from geograd.results.notices import Notice
 from geograd.results.record import ScanRecord
+from geograd.results.table import in_pixels
 
 _SIZE = 4  # the work, against that on a calibration's first subset, at an effort of one
 _VIEWS = 128  # of each turn, on that subset
@@ -39,14 +41,16 @@ def in_frame_of(
     record = replace(later[1], grid=first[1].grid)
     is_free = np.array([1, 1, 0, 0, 0, 1] if fixed.is_one_slice else [1] * 6, bool)
     is_placed = np.zeros(6, bool) if found is None else found.placed_among(is_free)
-    if left := [part for part, is_open in zip(_PARTS, is_free & ~is_placed, strict=True) if is_open]:
-        what = f"its {', '.join(left)}" if is_placed.any() else "its place"
-        text = f"This scan has too little in common with the first to show {what}, so their volumes may not match."
-        record = replace(record, warnings=(*record.warnings, Notice("too-little-overlap", text)))
     if found is None or not is_placed.any():
-        return record
+        return _too_unlike(record, "its place")
 
     pose, noise = found.pose_of(is_placed), found.noise(is_placed)
+    # A turn moves a typical point by half as much as the rim.
+    error = float(np.linalg.norm(noise * np.repeat([1, 0.5], 3)))
+    if left := [part for part, is_open in zip(_PARTS, is_free & ~is_placed, strict=True) if is_open]:
+        record = _too_unlike(record, f"its {', '.join(left)}")
+    elif SHARED_MARGIN * error >= TOLERANCE:
+        record = _too_unlike(record, f"its place to better than {in_pixels(error, 1)}")
     point = Orbit.of(record.nominal, record.grid.centre_in_space).point
     values = _as_parameters(found.frame, pose, point)
     errors = (
@@ -55,19 +59,21 @@ def in_frame_of(
     )
     errors[(is_free & ~is_placed).reshape(2, 3)] = np.inf
     all_values, all_errors, units = dict(record.values), dict(record.errors), dict(record.units)
-    for name, value, error in zip(("object_shift", "object_rotation"), values, errors, strict=True):
+    for name, *both in zip(("object_shift", "object_rotation"), values, errors, strict=True):
         own = KINDS[name].components_in(record.grid.ndim)
-        value, error = (np.tile(each[own], (len(record.views), 1)).squeeze() for each in (value, error))
-        all_values[name], all_errors[name] = all_values.get(name, 0) + value, np.hypot(all_errors.get(name, 0), error)
+        value, spread = (np.tile(each[own], (len(record.views), 1)).squeeze() for each in both)
+        all_values[name], all_errors[name] = all_values.get(name, 0) + value, np.hypot(all_errors.get(name, 0), spread)
         units[name] = "rad" if KINDS[name].is_angle else "length"
-    # A turn moves a typical point by half as much as the rim.
-    remaining = record.remaining_error and math.hypot(
-        record.remaining_error, np.linalg.norm(noise * np.repeat([1, 0.5], 3))
-    )
+    remaining = record.remaining_error and math.hypot(record.remaining_error, error)
     views = found.frame.moved(record.views, pose)
     return replace(
         record, views=views, values=all_values, errors=all_errors, units=units, remaining_error=remaining, estimates={}
     )
+
+
+def _too_unlike(record: ScanRecord, what: str) -> ScanRecord:
+    text = f"This scan has too little in common with the first to show {what}, so their volumes may not match."
+    return replace(record, warnings=(*record.warnings, Notice("too-little-overlap", text)))
 
 
 def _side(stack: Array, record: ScanRecord, size: float) -> Side:

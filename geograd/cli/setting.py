@@ -50,13 +50,14 @@ class Setting:
             )
         record, document = read_record(path), read_document(path)
         reading = flags.reading(options, flags.saved_reading(path))
-        scan = Scans(options.scan, reading, options.join or bool(document.get("joined")))
-        if scan.shape != record.views.shape:
-            joined = document.get("joined")
-            raise ValueError(
-                f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {record.views.shape}"
-                + (f", joined from {len(joined)} scans" if isinstance(joined, list) else "")
-            )
+        join = options.join or bool(document.get("joined"))
+        try:
+            scan = Scans(options.scan, reading, join)
+        except ValueError:
+            if reading.exclude != options.exclude:  # the saved views may be missing because this is the wrong scan
+                _require_shape(path, document, record, Scans(options.scan, replace(reading, exclude=None), join))
+            raise
+        _require_shape(path, document, record, scan)
         if is_other_scan(document, scan):
             _require_order(path, document, scan)
             _warn_of_other_scan(path, record, scan, options)
@@ -94,6 +95,15 @@ class Setting:
 
 def _several(numbers: np.ndarray) -> np.ndarray | None:
     return numbers if numbers.any() else None
+
+
+def _require_shape(path: Path, document: dict[str, Any], record: ScanRecord, scan: Scans) -> None:
+    if scan.shape != record.views.shape:
+        joined = document.get("joined")
+        raise ValueError(
+            f"{scan.name} has {scan.shape} views, rows and columns, but {path} is for {record.views.shape}"
+            + (f", joined from {len(joined)} scans" if isinstance(joined, list) else "")
+        )
 
 
 def _require_order(path: Path, document: dict[str, Any], scan: Scans) -> None:

@@ -21,7 +21,7 @@ _WIDEST = 2  # voxels across for each view; finer volumes are mostly streaks
 _SEARCH = 1 / 6  # of the detector's width, in each direction
 _ITERATIONS = 8
 _SETTLED = 0.02  # voxels; the step after such a one is far smaller
-_MATCH = 0.5  # a correlation, which volumes that only share an outline stay below
+_MATCH = 0.5  # a correlation, which the detail of unrelated volumes stays below
 _WIDE, _HELD = 100.0, 1e-6  # pixels, as the widths of a prior
 _OPEN = 1.0  # pixels: the standard error of a part of the pose that the overlap does not show
 # Voxels by which the volumes' artefacts move an edge: at least, and for each unit of their relative difference.
