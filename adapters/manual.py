@@ -160,7 +160,8 @@ _PARTS = {
             Whether nothing speaks against the result. Warnings that only say what was left out do not count.
         remaining_error : float or None
             How far the object's image may still lie from its true place, in pixels: the standard errors, and any fault
-            that a warning names. None if nothing can be trusted, for detector modules, or if a file does not say.
+            that a warning names. None if nothing can be trusted, if one of several scans could not be placed, for
+            detector modules, or if a file does not say.
         method : str or None
             The estimator that gave the answer: "symmetry", "conjugate rays", "mirrored ends", "row sums",
             "view pairs", "overlaps", "autofocus", "patch tracking" or "joint fit".

@@ -42,13 +42,13 @@ def in_frame_of(
     is_free = np.array([1, 1, 0, 0, 0, 1] if fixed.is_one_slice else [1] * 6, bool)
     is_placed = np.zeros(6, bool) if found is None else found.placed_among(is_free)
     if found is None or not is_placed.any():
-        return _too_unlike(record, "its place")
+        return replace(_too_unlike(record, "its place"), remaining_error=None)
 
     pose, noise = found.pose_of(is_placed), found.noise(is_placed)
     # A turn moves a typical point by half as much as the rim.
     error = float(np.linalg.norm(noise * np.repeat([1, 0.5], 3)))
     if left := [part for part, is_open in zip(_PARTS, is_free & ~is_placed, strict=True) if is_open]:
-        record = _too_unlike(record, f"its {', '.join(left)}")
+        record = replace(_too_unlike(record, f"its {', '.join(left)}"), remaining_error=None)
     elif SHARED_MARGIN * error >= TOLERANCE:
         record = _too_unlike(record, f"its place to better than {in_pixels(error, 1)}")
     point = Orbit.of(record.nominal, record.grid.centre_in_space).point
@@ -57,7 +57,7 @@ def in_frame_of(
         np.linalg.norm([_as_parameters(found.frame, pose + NUDGE * row, point) - values for row in noise], axis=0)
         / NUDGE
     )
-    errors[(is_free & ~is_placed).reshape(2, 3)] = np.inf
+    errors[~is_placed.reshape(2, 3)] = np.inf
     all_values, all_errors, units = dict(record.values), dict(record.errors), dict(record.units)
     for name, *both in zip(("object_shift", "object_rotation"), values, errors, strict=True):
         own = KINDS[name].components_in(record.grid.ndim)

@@ -79,6 +79,10 @@ def _each_scan(options: argparse.Namespace, ranks: Ranks) -> list[argparse.Names
             first = 0 if options.series else start
             one.first = each[first] if first < len(each) else None
             each.append(one)
+    if options.method == "joint" and any(one.first for one in each):
+        raise ValueError(
+            "--method joint would fit each volume of a series in a frame of its own; use geograd reconstruct"
+        )
     return each
 
 

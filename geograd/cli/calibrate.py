@@ -103,10 +103,6 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
     volume_path = options.out / _VOLUME if options.method == "joint" else None
     scan = ranks.run(lambda: Scans(options.scan, flags.reading(options), options.join))
     first = options.first and First(options.first)
-    if first and options.method == "joint":
-        raise ValueError(
-            "--method joint would fit each volume of a series in a frame of its own; use geograd reconstruct"
-        )
     given = ranks.run(lambda: flags.overrides(options))
 
     def announce(nominal: Nominal, free: str) -> None:

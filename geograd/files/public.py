@@ -27,7 +27,8 @@ def open_scan(
     ----------
     path : path-like, or a list of them
         A header or the folder that holds it, a file, a folder of images, or a pattern. A list is joined into one scan,
-        and so are the parts of a tall sample with ``join=True``. Calibrate such a scan with ``groups="auto"``.
+        and so are the parts of a tall sample with ``join=True``. To calibrate it as ``--join`` does, free "cor" and
+        "object_shift", and name both in `groups`.
     **options : optional
         The flags of ``geograd calibrate`` for reading and geometry, with underscores: for instance ``sod=100``,
         ``arc=360``, ``flat="flats.tif"``, ``flip="rows"`` or ``crop="10:500,:"``. They override the file.

@@ -147,7 +147,8 @@ def remarks(findings: Findings) -> Iterator[str]:
     elif findings.method is not None:
         method, *others = ("the " * (name == "joint fit") + name for name in (findings.method, *findings.confirmed_by))
         place = "" if findings.device is None else f" on the {'CPU' if findings.device == 'cpu' else 'GPU'}"
-        agreed = f", and confirmed by {' and '.join(others)}" if others else ", with no second method to confirm it"
+        listed = " and ".join(filter(None, [", ".join(others[:-1]), *others[-1:]]))
+        agreed = f", and confirmed by {listed}" if others else ", with no second method to confirm it"
         yield f"Found{place} by {method}{agreed}."
     if findings.stop_reason in STOP_SENTENCES:
         yield STOP_SENTENCES[findings.stop_reason]

@@ -112,7 +112,7 @@ def test_scans_that_do_not_overlap_are_said_to_and_keep_their_own_axes():
     scan, labels = joined_scan(heights=(-7, 7), shape=(40, 12, 32), cor=[2, -1], object_shift=TWO)
     result = scan.calibrate(groups=dict.fromkeys(scan.truth, labels), effort=0.1)
     assert "too-little-overlap" in codes(result)
-    assert not result.reliable
+    assert (result.reliable, result.remaining_error) == (False, None)
     np.testing.assert_allclose(result.values["cor"][[0, -1]], [2, -1], atol=0.05)
 
 
@@ -174,8 +174,22 @@ def test_bad_groups_are_refused(stack, groups, message):
         stack[0].calibrate(groups=groups)
 
 
+def test_auto_groups_need_orbits_that_differ():
+    scan = joined_scan(heights=(0, 0), shape=(24, 4, 16), object_shift=TWO)[0]
+    with pytest.raises(ValueError, match="groups is 'auto', but the geometry shows only one orbit"):
+        scan.calibrate(groups="auto")
+
+
 def test_fewer_rows_keep_a_covariance():
     root = np.random.default_rng(0).normal(size=(200, 5))
     np.testing.assert_allclose(draws(root).T @ draws(root), root.T @ root)
     wide = np.random.default_rng(1).normal(size=(60, 300))
     assert (len(draws(wide)), np.sum(draws(wide) ** 2)) == (16, pytest.approx(np.sum(wide**2)))
+
+
+@pytest.mark.slow
+def test_a_gpu_places_the_scans_as_the_cpu_does(stack, cupy):
+    scan, labels = stack
+    on_cpu, on_gpu = (scan.calibrate(groups=labels, effort=0.1, device=device) for device in ("cpu", "cuda"))
+    assert (on_gpu.device, on_gpu.method) == ("cuda", "overlaps")
+    np.testing.assert_allclose(on_gpu.values["object_shift"], on_cpu.values["object_shift"], atol=0.005)

@@ -96,6 +96,7 @@ def test_scans_that_do_not_belong_together_are_refused_by_name(run):
         (f"calibrate part0.npy part1.npy --join --heights 0 {CONE}", "--heights has 1 numbers, but needs 2"),
         (f"calibrate part0.npy part1.npy --join --per-scan shift {CONE}", "--per-scan has 'shift'"),
         (f"calibrate part0.npy part1.npy --join --exclude 0:8 {CONE}", "no view of part0.npy"),
+        (f"calibrate part0.npy part1.npy --series --method joint {CONE}", "in a frame of its own"),
         (f"calibrate part0.npy --per-scan cor {CONE}", "needs several scans"),
         (f"reconstruct part0.npy part1.npy {CONE}", "add --join"),
         ("calibrate part0.npy part1.npy --join --angles short.txt --data line-integrals", "and all together 16"),
@@ -107,6 +108,7 @@ def test_wrong_flags_for_joining_are_named(run, line, message):
     status, _, complaint = run(f"{line} --out out")
     assert status == 1
     assert message in complaint
+    assert not Path("out").exists()
 
 
 def test_stacks_in_a_row_are_sliced_as_one():

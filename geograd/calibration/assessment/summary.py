@@ -65,7 +65,7 @@ def warnings_about(solution: Solution, evidence: Evidence) -> Iterator[Notice]:
 
 
 def remaining_error(solution: Solution, evidence: Evidence) -> float | None:
-    if evidence.input_error is not None:
+    if evidence.input_error is not None or any(fit.diagnostics.unplaced for fit in solution.consensus.fits):
         return None
     return math.hypot(_standard_error(solution), LEAST_ERROR, evidence.fault.motion if evidence.fault else 0)
 

@@ -65,6 +65,8 @@ class Groups:
 
 def _numbered(labels: object, argument: str, automatic: np.ndarray) -> np.ndarray:
     if isinstance(labels, str) and labels == "auto":
+        if not automatic.any():
+            raise ValueError(f"{argument} is 'auto', but the geometry shows only one orbit; give a label for each view")
         return automatic
     try:
         array = to_host(labels) if on_gpu(labels) else np.asarray(labels)
