@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from geograd.calibration.autofocus.objective import Objective
-from geograd.calibration.parameters.motion import Motion, width_from_spread
+from geograd.calibration.parameters.motion import FURTHEST_AXIS, Motion, width_from_spread
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.numerics.lbfgs import descend
 from geograd.numerics.linear_algebra import Parts
@@ -70,7 +70,11 @@ def _ascend(objective: Objective, parameters: np.ndarray, width: np.ndarray) -> 
     expected = objective.view_error * min(np.sqrt(unknowns.pose_span.start / count), 1)
     steps = []
     for (step,), _ in descend(evaluate, precondition, [unknowns.zeros()], _ITERATIONS):
-        steps.append(motion.holding_object(keeping_arc(step)))
+        held = motion.holding_object(keeping_arc(step))
+        # Sharpness has no maximum that way, as when it piles the parts of a stack on one another.
+        if steps and not motion.rms(parameters + held - objective.parameters) < FURTHEST_AXIS * unknowns.shape[0]:
+            break
+        steps.append(held)
         if len(steps) > 2 and motion.rms(steps[-1] - steps[-2]) < _SETTLED * expected:
             break
     return parameters + steps[-1]
