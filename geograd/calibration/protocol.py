@@ -163,6 +163,8 @@ class Score:
     # Where the Hessian holds the object still: the step in one unknown, once the object follows.
     # It takes the unknowns, this geometry, the prior's width and that unknown's index.
     follow: Callable[[Unknowns, np.ndarray, np.ndarray, int], Step] | None = None
+    # Where a fault adds to the causes themselves: what is left of them after a step that gains so much.
+    causes_after: Callable[[float], Mapping[str, float]] | None = None
 
 
 class LazyScore(NamedTuple):

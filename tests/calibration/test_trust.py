@@ -62,6 +62,14 @@ def test_a_roll_is_named_in_too_few_rows_for_sharpness_to_show_it():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("shape", "cone", "turns"), [((60, 1, 48), True, 1), ((90, 1, 96), False, 0.5)])
+def test_a_sinograms_jitter_does_not_hide_behind_the_misfit_that_it_makes(shape, cone, turns):
+    scan = small_scan(shape, cone, turns, seed=2, cor=0.5, detector_shift=jitter(0.8 * (1 + cone), 0))
+    with pytest.warns(CalibrationWarning, match="Freeing detector_shift"):
+        assert not scan.calibrate(free=["cor"], effort=0.1).reliable
+
+
+@pytest.mark.slow
 def test_cor_beside_per_view_shifts_is_not_called_undetermined():
     scan = small_scan((60, 20, 40), False, 0.5, cor=2, detector_shift=jitter(1, 1))
     result = scan.calibrate(**QUICK)

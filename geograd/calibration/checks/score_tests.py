@@ -87,7 +87,7 @@ class ExpandedScore:
         return ScoreTest(
             suspect,
             self._estimator,
-            self._score.causes,
+            self._score.causes if self._score.causes_after is None else self._score.causes_after(gain),
             self._score.assumption_holds,
             self._jitter(suspect, gradients) if is_jitter else Effect.shared_square(self._motion.products(shares)),
             self._motion.rms(shares - shares.mean(axis=0)),

@@ -31,7 +31,7 @@ _BEST_ERRORS = (0.002, 0.01)  # of a level's pixel: with shared values, and with
 _TEXTURE = 0.05  # the relative residual of noise, at which it makes up half of the curvature
 _USUAL_FINENESS = 0.35  # of a compact object's views. The grid's own misfit grows in proportion above this
 _CUT_OFF = 4  # the factor by which each part of the object that is not seen inflates the error
-_FITTED_FACTOR = 4  # the coarseness of grid up to which the fitted term for a misfit's jitter holds
+_FITTED_FACTOR = 4  # the coarseness of grid for which the fitted term for a misfit's jitter holds
 _SCORE_SIZES = (0.5, 2)  # of the subset, for a coarse and a fine volume
 
 _ERROR_MODEL = {
@@ -72,7 +72,7 @@ class Joint(Estimator):
         change = fit.parameters - fit.levels[-2].parameters
         noise = _noise(fit, change)
         motion = subset.motion(fit.parameters)
-        causes = _causes(fit, _guessed(subset)) | {
+        causes = _causes(fit.misfit, fit.levels[-1].factor, _guessed(subset)) | {
             "guessed": _guessed(subset) * motion.rms(noise),
             "unsettled": motion.rms(trend_and_jitter(subset.unknowns, change, subset.usable)[0]),
         }
@@ -107,13 +107,8 @@ def _noise(fit: JointFit, level_change: np.ndarray) -> np.ndarray:
     return covariance_root(fit.problem, here, sets, level_change, widening)
 
 
-def _causes(fit: JointFit, guessed: float) -> dict[str, float]:
-    factor = fit.levels[-1].factor
-    return {
-        "misfit": fit.misfit,
-        "coarse misfit": fit.misfit * factor,
-        "cut off": guessed * factor,
-    }
+def _causes(misfit: float, factor: float, guessed: float) -> dict[str, float]:
+    return {"misfit": misfit, "coarse misfit": misfit * factor, "cut off": guessed * factor}
 
 
 def _diagnostics(fit: JointFit) -> Diagnostics:
@@ -133,11 +128,22 @@ def _score(subset: Subset, parameters: np.ndarray, guessed: float) -> Score:
     # A volume that is partly guessed can follow any gradient, however faint.
     follow = None if guessed else partial(_follow, fit)
     views = fit.problem.measurement.sampling.chosen
-    # With one level only, no change between levels shows the grid's own error.
-    causes = _causes(fit, guessed) | {"fresh grid": fit.levels[-1].factor}
-    # A beam whose profile changes from view to view pulls all tiles alike, as a jitter would.
-    causes["flicker"] = fit.misfit * max(fit.levels[-1].factor - _FITTED_FACTOR, 0)
-    return Score(subset, parameters, partial(_expand, fit), views, causes, not guessed, follow)
+    causes = partial(_causes_of_score, fit, guessed)
+    return Score(subset, parameters, partial(_expand, fit), views, causes(0), not guessed, follow, causes)
+
+
+def _causes_of_score(fit: JointFit, guessed: float, gain: float) -> dict[str, float]:
+    """The misfit that a fault explains is no error of the model. If it counted, a larger fault would hide itself."""
+    explained = max(gain, 0) * fit.linearization.prior.noise / fit.problem.measurement.weighting.signal
+    misfit, factor = np.sqrt(max(fit.misfit**2 - explained, 0)), fit.levels[-1].factor
+    return _causes(misfit, factor, guessed) | {
+        # With one level only, no change between levels shows the grid's own error.
+        "fresh grid": factor,
+        # A beam whose profile changes from view to view pulls all tiles alike, as a jitter would. Such a misfit moves
+        # a view by some share of the grid's own pixel: by less on a finer grid, and by more on a coarser one.
+        "misfit": misfit * min(factor / _FITTED_FACTOR, 1),
+        "flicker": misfit * max(factor - _FITTED_FACTOR, 0),
+    }
 
 
 def _guessed(subset: Subset) -> float:
