@@ -121,7 +121,9 @@ def test_a_prism_does_not_show_its_height():
     scan, labels = joined_scan(heights=(-4, 4), shape=(90, 20, 96), cor=1.0, object_shift=[(0, 0, 0), (2, 1, 1.5)])
     rng = np.random.default_rng(0)
     scan.stack = with_noise(made_part("battery", 60, seed=rng).scan(scan.actual), rng, 1e4)
-    assert "too-little-overlap" in codes(scan.calibrate(groups=labels, effort=0.25))
+    result = scan.calibrate(groups=labels, effort=0.25)
+    assert "too-little-overlap" in codes(result)
+    assert "autofocus" not in result.estimates  # which would pile the parts on one another
 
 
 @pytest.mark.slow

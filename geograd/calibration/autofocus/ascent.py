@@ -68,7 +68,7 @@ def _ascend(objective: Objective, parameters: np.ndarray, width: np.ndarray) -> 
         return [2 * solve(gradient[0])]  # the first step takes half of this, and the curvature is measured
 
     expected = objective.view_error * min(np.sqrt(unknowns.pose_span.start / count), 1)
-    steps = []
+    steps: list[np.ndarray] = []
     for (step,), _ in descend(evaluate, precondition, [unknowns.zeros()], _ITERATIONS):
         held = motion.holding_object(keeping_arc(step))
         # Sharpness has no maximum that way, as when it piles the parts of a stack on one another.

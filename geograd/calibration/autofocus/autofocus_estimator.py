@@ -78,15 +78,13 @@ class Autofocus(Estimator):
         return systematic_error(self.error_model, {"outline": outline}).shared if outline >= _COARSE_OUTLINE else 0.0
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
-        found = focus(subset, start, focus_among([previous]))
-        if found is None:
+        # Sharpness draws a stack's parts together. Only a user's own parameters leave no other way to place them.
+        unknowns = subset.unknowns
+        is_stack = unknowns.is_helical and unknowns.orbit.circles is not None
+        if (is_stack and unknowns.custom is None) or (found := focus(subset, start, focus_among([previous]))) is None:
             return None
         objective = found.objective
-        causes = _causes(objective)
-        if (
-            subset.unknowns.is_helical and subset.unknowns.orbit.circles is not None
-        ):  # it draws a stack's parts together
-            causes["helix"] = objective.binning
+        causes = _causes(objective) | {"helix": objective.binning * is_stack}
         return Fit(self, subset, objective.parameters, _noise(found), causes, objective.is_in_focus, state=found)
 
     def scores(self, subset: Subset, answer: Estimate, previous: Fit | None) -> Iterator[LazyScore]:
