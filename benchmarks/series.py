@@ -11,7 +11,7 @@ import numpy as np
 from families import ORBITS, Trial
 from joined import MOST_VIEWS, SAMPLES, WIDTHS, sample_of
 
-from geograd.calibration import in_frame_of
+from geograd.calibration import Calibrated, in_frame_of
 from geograd.geometry import Grid
 from geograd.simulation import circular_scan, misaligned, with_noise
 from geograd.simulation.grains import Grains
@@ -59,7 +59,7 @@ def main():
         *trials, about = trials_of(seed)
         records = [trial.calibrate(["cor"])._record for trial in trials]  # noqa: SLF001
         start = time.process_time()
-        placed = in_frame_of(*zip((trial.stack for trial in trials), records, strict=True), 1, "cpu")
+        placed = in_frame_of(*map(Calibrated, (trial.stack for trial in trials), records), 1, "cpu")
         print(
             f"{seed}: {about}: {voxels_apart(trials, records):.2f} -> {voxels_apart(trials, [records[0], placed]):.3f}",
             f"voxels (stated {placed.remaining_error or np.nan:.3f}) in {time.process_time() - start:.0f} s",

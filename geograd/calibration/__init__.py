@@ -7,6 +7,16 @@ Out: a `ScanRecord`.
 from geograd.calibration.parameters.groups import Labels
 from geograd.calibration.request import METHODS, Free, Request, Smooth, broadcast_weights
 from geograd.calibration.scan import calibrate_scan
-from geograd.calibration.series import in_frame_of
+from geograd.calibration.series import Calibrated, in_frame_of
 
-__all__ = ["METHODS", "Free", "Labels", "Request", "Smooth", "broadcast_weights", "calibrate_scan", "in_frame_of"]
+__all__ = [
+    "METHODS",
+    "Calibrated",
+    "Free",
+    "Labels",
+    "Request",
+    "Smooth",
+    "broadcast_weights",
+    "calibrate_scan",
+    "in_frame_of",
+]

@@ -253,7 +253,10 @@ def _check_smooth(smooth: Smooth, names: list[str]) -> tuple[dict[str, float], t
         return {}, ()
     lengths = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(per_view, smooth)
     if not per_view or set(lengths) - set(per_view):
-        raise ValueError(f"smooth applies to the built-in per-view parameters in free, which are {per_view}")
+        raise ValueError(
+            f"smooth applies to the built-in per-view parameters in free, which are {per_view}; "
+            "one that is named to have a value for each scan does not count"
+        )
     if words := [each for each in lengths.values() if isinstance(each, str) and each != "auto"]:
         raise ValueError(f"smooth must be a number of views or 'auto', not {words[0]!r}")
     automatic = tuple(name for name, length in lengths.items() if isinstance(length, str))

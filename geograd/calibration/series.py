@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -30,15 +31,22 @@ _FAULT_VIEWS = 12
 _PARTS = ("shift along x", "shift along y", "shift along z", "turn about x", "turn about y", "turn about z")
 
 
-def in_frame_of(
-    first: tuple[Array, ScanRecord], later: tuple[Array, ScanRecord], effort: float, device: str
-) -> ScanRecord:
-    """Each is a scan's [view, row, column] line integrals, and its own calibration. The result has the first's grid."""
+class Calibrated(NamedTuple):
+    stack: Array  # [view, row, column] line integrals
+    record: ScanRecord
+    weights: Array | None = None  # of the stack's shape
+
+
+def in_frame_of(first: Calibrated, later: Calibrated, effort: float, device: str) -> ScanRecord:
+    """The later scan's calibration, moved onto the first one's object and grid."""
     size = max(_SIZE * effort, 1)
-    fixed, moving = (_side(stack, record, size) for stack, record in (first, later))
+    fixed, moving = _side(first, size), _side(later, size)
     with threadpool_limits(1, "blas"):
         found = on_device(lambda backend: match(fixed, moving, size, backend), device)
-    record = replace(later[1], grid=first[1].grid)
+    record = replace(later.record, grid=first.record.grid)
+    if not first.record.reliable:
+        text = "The first scan of the series is not reliable, so neither is this scan's place in its frame."
+        record = replace(record, warnings=(*record.warnings, Notice("imprecise", text)))
     is_free = np.array([1, 1, 0, 0, 0, 1] if fixed.is_one_slice else [1] * 6, bool)
     is_placed = np.zeros(6, bool) if found is None else found.placed_among(is_free)
     if found is None or not is_placed.any():
@@ -76,14 +84,15 @@ def _too_unlike(record: ScanRecord, what: str) -> ScanRecord:
     return replace(record, warnings=(*record.warnings, Notice("too-little-overlap", text)))
 
 
-def _side(stack: Array, record: ScanRecord, size: float) -> Side:
+def _side(scan: Calibrated, size: float) -> Side:
+    stack, record, weights = scan
     orbit = Orbit.of(record.views)
     in_turn = orbit.in_turn(record.used)
     numbers = np.sort(evenly(in_turn, round(_VIEWS * orbit.turns * math.sqrt(size))))
-    faults = PixelFaults.find(ViewReader(stack, None, np.sort(evenly(in_turn, _FAULT_VIEWS))).read(slice(None))[0])
+    faults = PixelFaults.find(ViewReader(stack, weights, np.sort(evenly(in_turn, _FAULT_VIEWS))).read(slice(None))[0])
 
     def read(binning: tuple[int, int], window: tuple[slice, slice]) -> Images:
-        return read_binned(ViewReader(stack, None, numbers, window), faults, binning, thread_count())
+        return read_binned(ViewReader(stack, weights, numbers, window), faults, binning, thread_count())
 
     return Side(record.views[numbers], read)
 

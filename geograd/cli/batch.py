@@ -17,7 +17,7 @@ from pathlib import Path
 from geograd.atomic import replacing
 from geograd.cli import flags
 from geograd.cli.guard import claim
-from geograd.cli.provenance import absolute, asked_for, legible
+from geograd.cli.provenance import absolute, asked_for, frame_of, legible
 from geograd.distributed import Ranks
 from geograd.files.inputs import note_input
 from geograd.files.opening import series_length
@@ -79,6 +79,9 @@ def _each_scan(options: argparse.Namespace, ranks: Ranks) -> list[argparse.Names
             first = 0 if options.series else start
             one.first = each[first] if first < len(each) else None
             each.append(one)
+    by_folder = {one.out.name.casefold(): one for one in each}
+    if twin := next((one for one in each if by_folder[one.out.name.casefold()] is not one), None):
+        raise _sharing_a_folder(twin.scan[0], by_folder[twin.out.name.casefold()].scan[0])
     if options.method == "joint" and any(one.first for one in each):
         raise ValueError(
             "--method joint would fit each volume of a series in a frame of its own; use geograd reconstruct"
@@ -102,7 +105,11 @@ def _folders(scans: list[str]) -> list[str]:
         if max(counts.values()) == 1:
             return folders
     twins = [scan for scan, folder in zip(scans, folders, strict=True) if counts[folder.casefold()] > 1]
-    raise ValueError(f"{' and '.join(twins[:2])} would share a folder in --out; calibrate them in separate calls")
+    raise _sharing_a_folder(*twins[:2])
+
+
+def _sharing_a_folder(*scans: str) -> ValueError:
+    return ValueError(f"{' and '.join(scans)} would share a folder in --out; calibrate them in separate calls")
 
 
 def _attempt(one: argparse.Namespace, calibrate: Callable[[argparse.Namespace], object], files: list[str]) -> Row:
@@ -110,6 +117,8 @@ def _attempt(one: argparse.Namespace, calibrate: Callable[[argparse.Namespace], 
     try:
         is_own = not one.overwrite and document.is_file() and _is_of(document, one)
         if is_own and all((one.out / name).exists() for name in files):
+            if one.first and read_document(document).get("frame") != frame_of(one):
+                raise ValueError(f"{one.out} does not lie in the frame of {one.first.out}; pass --overwrite")
             print(f"Kept      {one.out}, which is done")
             _warn_of_other_flags(document, one)
         else:

@@ -93,6 +93,8 @@ def run(options: argparse.Namespace) -> int:
         files = [*_FILES, *[_VOLUME] * (options.method == "joint")]
         statuses = run_batch(options, Ranks(comm), partial(_calibrate_one, comm=None), files)
     else:
+        if options.series:
+            warn(f"--series has no effect on {options.scan[0]}, which is one scan")
         statuses = ["reliable" if _calibrate_one(options, comm).reliable else "unreliable"]
     return 1 if "failed" in statuses else _UNRELIABLE if options.strict and "unreliable" in statuses else 0
 
@@ -129,7 +131,8 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
 
         if start is not None and options.free == _NOTHING:
             ranks.run(lambda: announce(nominal, "nothing"))
-            record = replace(start, imaging=ranks.run(lambda: None if ranks.rank else Imaging.of_stack(scan)))
+            imaging = ranks.run(lambda: None if ranks.rank else Imaging.of_stack(scan))
+            record = replace(start, imaging=imaging, scans=scan.numbers if len(scan.parts) > 1 else None)
         else:
             record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
             record = record if start is None else on_top_of(start, record)

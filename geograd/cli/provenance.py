@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import shlex
 import zlib
@@ -12,6 +13,7 @@ from typing import Any
 
 import geograd
 from geograd.cli import flags
+from geograd.files.corrections.line_integrals import Scan
 from geograd.files.joining import Scans
 from geograd.files.nominal import Overrides
 from geograd.results.storage import read_document
@@ -30,8 +32,9 @@ def provenance(options: argparse.Namespace, scans: Scans, given: Overrides) -> d
         "inverted_in_imod": scan.stored.is_inverted_in_imod,
     }
     return {
-        "scan": {"path": absolute(options.scan[0]), "checksum": _checksum(scans)},
+        "scan": {"path": absolute(options.scan[0]), "checksum": _checksum(scans.parts), "parts": checksums_of(scans)},
         "joined": [absolute(part.name) for part in scans.parts] if len(scans.parts) > 1 else None,
+        "frame": frame_of(options),
         "command": command_line(options),
         **asked_for(options, given),
         "images": images,
@@ -71,8 +74,20 @@ def saved_overrides(path: Path) -> Overrides | None:
 def is_other_scan(document: dict[str, Any], scan: Scans) -> bool:
     """By its pixels, so that a copy is the same scan. Earlier releases recorded only a name, and Python none."""
     if isinstance(saved := document.get("scan"), dict):
-        return saved.get("checksum") != _checksum(scan)
+        return saved.get("checksum") != _checksum(scan.parts)
     return document.get("name") not in (None, "", name_of(scan))
+
+
+def checksums_of(scans: Scans) -> list[str] | None:
+    """Of each of the joined scans."""
+    return [_checksum([part]) for part in scans.parts] if len(scans.parts) > 1 else None
+
+
+def frame_of(options: argparse.Namespace) -> str | None:
+    """For a later scan of a series: a checksum of the first one's geometry, if that has been calibrated."""
+    if options.first is None or not (document := options.first.out / "calibration.json").is_file():
+        return None
+    return f"{zlib.crc32(json.dumps(read_document(document).get('vectors')).encode()):08x}"
 
 
 def name_of(scans: Scans) -> str:
@@ -95,10 +110,10 @@ def _storable(value: object) -> object:
     return os.path.abspath(value) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value
 
 
-def _checksum(scans: Scans) -> str:
+def _checksum(scans: list[Scan]) -> str:
     """Of each one's middle view, as it is stored."""
     total = 0
-    for scan in scans.parts:
+    for scan in scans:
         middle = scan.shape[0] // 2
         total = zlib.crc32(scan.raw.read(slice(middle, middle + 1)).astype("<f4").tobytes(), total)
     return f"{total:08x}"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from geograd.cli import flags
-from geograd.cli.provenance import absolute, is_other_scan, saved_overrides
+from geograd.cli.provenance import checksums_of, is_other_scan, saved_overrides
 from geograd.files.corrections.inspection import blank_views
 from geograd.files.corrections.rings import fixed_pattern
 from geograd.files.corrections.selection import Selection
@@ -107,11 +107,11 @@ def _require_shape(path: Path, document: dict[str, Any], record: ScanRecord, sca
 
 
 def _require_order(path: Path, document: dict[str, Any], scan: Scans) -> None:
-    """The same files in another order would each get another's geometry."""
-    then = [Path(str(name)).name for name in document.get("joined") or ()]
-    now = [Path(absolute(part.name)).name for part in scan.parts]
-    if then != now and sorted(then) == sorted(now):
-        raise ValueError(f"{path} joins these scans in another order: {', '.join(then)}")
+    """The same scans in another order pass for another sample's, and would each get another's geometry."""
+    saved = document.get("scan")
+    then = saved.get("parts") if isinstance(saved, dict) else None
+    if isinstance(then, list) and sorted(map(str, then)) == sorted(checksums_of(scan) or ()):
+        raise ValueError(f"{path} joins these scans in another order: {', '.join(document.get('joined') or ())}")
 
 
 def _warn_of_other_scan(path: Path, record: ScanRecord, scan: Scans, options: argparse.Namespace) -> None:

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -42,10 +43,12 @@ class Scans(Concatenated):
         self.numbers = np.repeat(np.arange(len(parts)), np.diff(self.starts))  # of each view's scan
         if len(parts) > 1:
             require_size(self.name, *self.shape)
-            excluded = listed("--exclude", reading.exclude, self.shape[0])
+            *starts, total = accumulate((part.raw.uncropped[0] for part in parts), initial=0)
+            excluded = listed("--exclude", reading.exclude, total)
             for number, part in enumerate(parts):
-                part.among_joined = self.numbers == number
-                part.excluded = excluded[part.among_joined]
+                among_stored = starts[number] + np.array(part.raw.window[0])
+                part.among_joined = {self.shape[0]: np.flatnonzero(self.numbers == number), total: among_stored}
+                part.excluded = excluded[among_stored]
                 if part.excluded.all():
                     raise ValueError(f"--exclude leaves no view of {part.name}")
         self.excluded = np.concatenate([part.excluded for part in parts])
@@ -57,6 +60,8 @@ class Scans(Concatenated):
 
     def geometry(self, given: Overrides) -> Nominal:
         """The starting one."""
+        if given.heights is not None and len(self.parts) == 1:
+            raise ValueError(f"--heights is for scans that are joined, but {self.name} is alone; see --join")
         if given.heights is not None and len(given.heights) != len(self.parts):
             raise ValueError(
                 f"--heights has {len(given.heights)} numbers, but needs {len(self.parts)}, one for each scan"

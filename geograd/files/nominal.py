@@ -245,7 +245,8 @@ def _from_circle(scan: Scan, given: Overrides, instrument: Instrument) -> tuple[
         proj_geom |= {"DistanceOriginSource": sod, "DistanceOriginDetector": sdd - sod}
         beam = f"{'fan' if scan.is_sinogram else 'cone'} beam, source to axis {sod:g}, to detector {sdd:g}"
     angles, origin = _angles(scan, given)
-    proj_geom["ProjectionAngles"] = angles = instrument.sense * _of_views(angles, "angles", origin, scan)
+    entries = scan.entries_of(origin, len(angles), "angles", is_own=given.angles is None)
+    proj_geom["ProjectionAngles"] = angles = instrument.sense * angles[entries]
     first, last = np.degrees(angles[[0, -1]]) + 0.0
     pitch = f"{across:g}" if across == along else f"{across:g} by {along:g}"
     turns = (("rolled", instrument.roll), ("axis leaning", instrument.lean))
@@ -299,7 +300,8 @@ def _from_vectors(scan: Scan, given: Overrides, instrument: Instrument) -> tuple
         beam = "cone" if numbers.shape[1] == 13 else given.beam or beam_of(table, scan.shape[2], origin)
     kinds = {6: ("parallel_vec", "fanflat_vec"), 12: ("parallel3d_vec", "cone_vec"), 13: ("", "cyl_cone_vec")}
     kind = kinds[numbers.shape[1]][beam == "cone"]
-    vectors = _of_views(numbers, "matrices" if given.matrices else "lines of vectors", origin, scan)
+    what = "matrices" if given.matrices else "lines of vectors"
+    vectors = numbers[scan.entries_of(origin, len(numbers), what, is_own=given.whole is None)]
     return {"type": kind, "Vectors": vectors}, f"{kind} ({origin})"
 
 
@@ -314,17 +316,3 @@ def _in_pixels(numbers: np.ndarray, scan: Scan, instrument: Instrument, origin: 
     views = Views(numbers[:, :12], 1, 1, True, numbers[:, 12] if numbers.shape[1] > 12 else None).centred_on(*middle)
     views = views.with_detector(u=pitch[0] * views.u, v=pitch[1] * views.v)
     return np.column_stack([views.vectors.reshape(-1, 12), numbers[:, 12:]])
-
-
-def _of_views(rows: np.ndarray, what: str, origin: str, scan: Scan) -> np.ndarray:
-    """From rows for the views that are read, that are stored, that the scanner lists, or that are joined."""
-    if scan.among_joined is not None and len(rows) == len(scan.among_joined):
-        return rows[scan.among_joined]
-    if (among := scan.stored.among_listed) and len(rows) == among[0]:
-        rows = rows[among[1]]
-    if len(rows) == scan.raw.uncropped[0]:
-        return rows[scan.raw.window[0]]
-    if len(rows) != scan.shape[0]:
-        joined = "" if scan.among_joined is None else f" ({scan.name}), and all together {len(scan.among_joined)}"
-        raise ValueError(f"{origin} has {len(rows)} {what}, but the scan has {scan.shape[0]} views{joined}")
-    return rows

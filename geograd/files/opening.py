@@ -117,9 +117,10 @@ def header_or_itself(name: str, reading: Reading) -> str:
 
 def parts_of(name: str, reading: Reading) -> list[str]:
     """The names of all parts of the sample that `name` stands for, in order. A whole scan, or one part, is itself."""
-    header = Path(header_or_itself(name, reading))
-    for kind in _FORMATS if header.is_dir() else [_format_of(header)] if header.is_file() else []:
-        if kind and kind.parts_of and (parts := kind.parts_of(Path(name))):
+    path, header = Path(name), Path(header_or_itself(name, reading))
+    has_header = header.is_file() and _scan_of(header) is not None
+    for kind in _FORMATS if path.is_dir() and not has_header else [_format_of(header)] if header.is_file() else []:
+        if kind and kind.parts_of and (parts := kind.parts_of(path)):
             return list(map(str, parts))
     return [name]
 
@@ -135,11 +136,12 @@ def series_length(name: str, reading: Reading) -> int | None:
 
 
 def holds_only_parts(name: str, reading: Reading) -> bool:
-    """Whether it is a folder that cannot be opened as one scan, since its parts lie in folders below it."""
+    """Whether it is a folder whose parts lie in folders below it. A few files beside those are results or previews."""
     if not Path(name).is_dir():
         return False
     found = _visible(Path(name).iterdir())
-    return not _image_files(found, reading) and not any(map(_scan_of, found)) and parts_of(name, reading) != [name]
+    has_scan = len(_image_files(found, reading)) >= _SERIES or any(map(_scan_of, found))
+    return not has_scan and parts_of(name, reading) != [name]
 
 
 def _format_of(path: Path) -> Format | None:

@@ -62,6 +62,7 @@ def open_scan(
     1.5
     """
     options = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in options.items()}
+    options = {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
     if options.get("pitch") is not None:
         options["pitch"] = tuple(np.resize(np.array(options["pitch"], object), 2))
     if isinstance(options.get("shape"), tuple | list):

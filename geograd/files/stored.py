@@ -130,22 +130,26 @@ class Format:
 
 
 def one_of_series(stored: Stored, index: int | None, path: Path) -> Stored:
-    """Of a 4D array, whose first axis is the time or the energy. Flats, darks and angles may have that axis too."""
+    """Of a 4D array, whose first axis is the time or the energy. The angles may have that axis too."""
     if stored.images is None or len(stored.images.shape) != 4 or index is None:
         return stored
-    count, views = stored.images.shape[:2]
+    count, *sides = stored.images.shape
     if not 0 <= index < count:
         raise ValueError(f"--index is {index}, but {path} holds the scans 0 to {count - 1}")
-    arrays = {name: getattr(stored, name) for name in ("images", "flats", "darks")}
-    arrays = {name: array for name, array in arrays.items() if array is not None and len(array.shape) == 4}
-    if odd := [name for name, array in arrays.items() if array.shape[0] not in (1, count)]:
-        raise ValueError(f"{path} holds {count} scans, but {arrays[odd[0]].shape[0]} sets of {odd[0]}")
-    own: dict[str, Any] = {name: _Layer(array, index % array.shape[0]) for name, array in arrays.items()}
+    views = sides[stored.axes.index("view") if stored.axes else 0]
     if stored.angles is not None and len(stored.angles) == count * views:
-        own |= {"angles": stored.angles.reshape(count, views)[index], "flat_places": None}
-    return replace(
-        stored, **own, description=f"scan {index} of the {count} in {stored.description}", series_length=count
-    )
+        stored = replace(stored, angles=stored.angles.reshape(count, views)[index], flat_places=None)
+    description = f"scan {index} of the {count} in {stored.description}"
+    return replace(stored, images=_Layer(stored.images, index), description=description, series_length=count)
+
+
+def frames_for_scan(frames: Any, index: int, count: int, origin: str) -> Any:
+    """The flats or darks of one of a series' `count` scans. They may be for all, or have a first axis for the scans."""
+    if len(frames.shape) == 4 and frames.shape[0] not in (1, count):
+        raise ValueError(f"{origin} has {frames.shape[0]} sets of images, but the series has {count} scans")
+    # Should these be repeats for all the scans, taking one of them only costs a little noise.
+    is_one_for_each = len(frames.shape) == 3 and frames.shape[0] == count
+    return _Layer(frames, index % frames.shape[0]) if len(frames.shape) == 4 or is_one_for_each else frames
 
 
 def require_size(name: Path | str, views: int, *sides: int) -> None:
@@ -208,7 +212,7 @@ def choose_array(arrays: dict[str, Any], wanted: str | None, path: Path) -> str:
             raise ValueError(f"{path} has no array {wanted!r}, only {', '.join(arrays)}")
         return wanted
     ranked = {name: len(array.shape or ()) for name, array in arrays.items()}
-    best = next((rank for rank in (3, 4, 2) if rank in ranked.values()), None)
+    best = next((rank for rank in (3, 2, 4) if rank in ranked.values()), None)
     names = [name for name, rank in ranked.items() if rank == best]
     if len(names) != 1:
         choice = f"; choose one of {', '.join(names)} with --dataset" if names else ""

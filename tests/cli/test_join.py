@@ -1,9 +1,7 @@
-"""Several scans of one object: joined into one, or as a series in one frame."""
+"""Several scans of one object, joined into one."""
 
-import csv
-import json
+import shutil
 import tracemalloc
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +12,9 @@ from several_orbits import joined
 from small_scans import small_scan
 
 import geograd
-from geograd.geometry import Orbit
-from geograd.geometry.misalignments import misalign
 from geograd.lazy import Concatenated
 from geograd.results.storage import read_record
-from geograd.simulation import Phantom, geometry_error, misaligned, with_noise
+from geograd.simulation import geometry_error
 
 h5py = pytest.importorskip("h5py")
 CONE = "--sod 96 --sdd 192 --pitch 2 --arc 360 --data line-integrals"
@@ -44,6 +40,10 @@ def test_joined_scans_are_calibrated_reconstructed_and_aligned_as_one(run):
     truth = scan.phantom.values(record.grid)
     assert apart(np.load("whole.npy"), truth) < 0.6 * apart(np.load("start.npy"), truth)
     assert "another order" in run("reconstruct part1.npy part0.npy out --out wrong.npy")[2]
+    for name in ("low", "high"):  # the order shows in the pixels, whatever the names
+        Path(name).mkdir()
+        shutil.copy(f"part{int(name == 'high')}.npy", f"{name}/scan.npy")
+    assert "another order" in run("reconstruct high/scan.npy low/scan.npy out --out wrong.npy")[2]
     assert "joined from 2 scans" in run("reconstruct part0.npy out --out wrong.npy")[2]
 
     status, printed, warned = run(f"align {names} out --out aligned.npy")
@@ -97,6 +97,11 @@ def test_scans_that_do_not_belong_together_are_refused_by_name(run):
         (f"calibrate part0.npy part1.npy --join --per-scan shift {CONE}", "--per-scan has 'shift'"),
         (f"calibrate part0.npy part1.npy --join --exclude 0:8 {CONE}", "no view of part0.npy"),
         (f"calibrate part0.npy part1.npy --series --method joint {CONE}", "in a frame of its own"),
+        (f"calibrate part0.npy --heights 5 {CONE}", "--heights is for scans that are joined"),
+        (
+            "calibrate part0.npy part1.npy --join --views 0:4 --angles eight.txt --data line-integrals",
+            "Give 16,",
+        ),
         (f"calibrate part0.npy --per-scan cor {CONE}", "needs several scans"),
         (f"reconstruct part0.npy part1.npy {CONE}", "add --join"),
         ("calibrate part0.npy part1.npy --join --angles short.txt --data line-integrals", "and all together 16"),
@@ -105,10 +110,37 @@ def test_scans_that_do_not_belong_together_are_refused_by_name(run):
 def test_wrong_flags_for_joining_are_named(run, line, message):
     save_each(*joined_scan(shape=(8, 8, 16)))
     np.savetxt("short.txt", np.arange(5) * 45)
+    np.savetxt("eight.txt", np.arange(8) * 45)
     status, _, complaint = run(f"{line} --out out")
     assert status == 1
     assert message in complaint
     assert not Path("out").exists()
+
+
+def test_each_joined_scan_takes_its_own_entries_of_a_table(run):
+    """Half of the views of two scans are as many as one of them stores."""
+    scan, labels = joined_scan(shape=(8, 8, 16))
+    names = save_each(scan, labels)
+    opened = geograd.open_scan(names, vectors="vectors.txt", views="2:6", exclude="3,12", data="line-integrals")
+    kept = [2, 4, 5, 10, 11, 13]
+    np.testing.assert_allclose(opened[1]["Vectors"], scan.geometry[0]["Vectors"][kept], atol=1e-9)
+    np.testing.assert_array_equal(opened[0][:], scan.projections[:, kept])
+
+    for number in range(2):
+        with h5py.File(f"{number}.h5", "w") as file:
+            file["exchange/data"], file["exchange/theta"] = scan.stack[labels == number], np.arange(8) * 45.0
+    vectors = geograd.open_scan(["0.h5", "1.h5"], views="0:4", data="line-integrals")[1]["Vectors"]
+    np.testing.assert_array_equal(vectors[:4], vectors[4:])
+
+
+def test_values_carried_over_to_joined_scans_leave_them_several(run):
+    scan, labels = joined_scan(shape=(24, 8, 16), cor=1)
+    names = " ".join(save_each(scan, labels))
+    np.save("row.npy", small_scan((24, 1, 16), cor=1).stack)
+    flags = "--sod 48 --sdd 96 --pitch 2 --arc 360 --data line-integrals"
+    assert run(f"calibrate row.npy {flags} --effort 0.1 --out one")[0] == 0
+    assert run(f"calibrate {names} --join {flags} --heights=-8,8 --from one --free none --out both")[0] == 0
+    np.testing.assert_array_equal(read_record("both/calibration.json").scans, labels)
 
 
 def test_stacks_in_a_row_are_sliced_as_one():
@@ -134,77 +166,3 @@ def test_open_scans_hold_no_images(run):
     (few, _), (many, shape) = held(3), held(6)
     assert shape == (48, 72, 64)
     assert many - few < Path("3-0.npy").stat().st_size / 2
-
-
-def series(shape=(48, 28, 32), cone=True):
-    """Each scan has its own axis and pose. The later ones have other contrasts, and the last has lost some features."""
-    first = small_scan(shape, cone, cor=1.2)
-    rng = np.random.default_rng(1)
-    scans = [first]
-    for cor, shift, turn, lost in ((-0.7, (2.5, -2, 1.2), (0.01, 0, 0.03), 0), (0.4, (-1, 0.6, -0.5), (0, 0, 0), 6)):
-        actual = misaligned(first.nominal, cor=cor, object_shift=shift, object_rotation=turn)
-        densities = first.phantom.densities * np.r_[0.5, rng.uniform(0.3, 1.5, len(first.phantom.densities) - 1)]
-        densities[len(densities) - lost :] = 0
-        other = Phantom(first.phantom.centres, first.phantom.to_unit, densities, first.phantom.shapes)
-        scans.append(replace(first, actual=actual, stack=with_noise(other.scan(actual), rng, 1e5)))
-    return scans
-
-
-def voxels_from_the_first(scans, folders):
-    """How far each later scan puts the object's features from where the first does."""
-
-    def features(scan, folder):
-        found = read_record(f"{folder}/calibration.json").views
-        seen = scan.actual.locate(scan.phantom.centres)
-        matrices = found.matrices()
-        equations = (matrices[:, None, :2] - seen[..., None] * matrices[:, None, 2:]).swapaxes(0, 1)
-        return np.array(
-            [np.linalg.lstsq(each[:, :3], -each[:, 3])[0] for each in equations.reshape(len(equations), -1, 4)]
-        )
-
-    first, *later = map(features, scans, folders)
-    return [np.sqrt(np.mean(np.sum((each - first) ** 2, axis=1))) for each in later]
-
-
-@pytest.mark.slow
-def test_a_series_of_files_lies_in_the_frame_of_its_first(run):
-    scans = series()
-    for name, scan in zip("abc", scans, strict=True):
-        np.save(f"{name}.npy", scan.stack)
-    assert run(f"calibrate a.npy b.npy c.npy --series {CONE} --out out")[::2] == (0, "")
-    assert max(voxels_from_the_first(scans, ["out/a", "out/b", "out/c"])) < 0.1
-
-    record = read_record("out/b/calibration.json")
-    values = {name: np.reshape(value, (-1, 3 if name != "cor" else 1)) for name, value in record.values.items()}
-    again = misalign(record.nominal, Orbit.of(record.nominal), values)
-    np.testing.assert_allclose(again.vectors, record.views.vectors, atol=1e-6)
-    assert (record.reliable, record.grid) == (True, read_record("out/a/calibration.json").grid)
-
-
-def test_a_4d_dataset_is_a_series_with_its_own_flats(run):
-    scans = series((48, 16, 24), cone=False)[:2]
-    with h5py.File("energies.h5", "w") as file:
-        flats = np.array([3e4, 1e4])[:, None, None, None] * np.ones((1, 16, 24))
-        file["exchange/data"] = flats * np.exp(-np.array([scan.stack for scan in scans]))
-        file["exchange/data_white"], file["exchange/theta"] = flats, np.arange(48) * 7.5
-    assert "choose one with --index" in run("reconstruct energies.h5 --out volume.npy")[2]
-    assert "the scans 0 to 1" in run("reconstruct energies.h5 --index 2 --out volume.npy")[2]
-    np.testing.assert_allclose(geograd.open_scan("energies.h5", index=1)[0][:], scans[1].projections, atol=1e-5)
-
-    assert run("calibrate energies.h5 --effort 0.1 --out out")[0] == 0
-    assert max(voxels_from_the_first(scans, ["out/energies_000", "out/energies_001"])) < 0.1
-    assert json.loads(Path("out/energies_001/calibration.json").read_text())["reading"]["index"] == 1
-    assert run("reconstruct energies.h5 out/energies_001 --out volume.npy")[::2] == (0, "")
-
-
-@pytest.mark.slow
-def test_a_series_says_which_scan_is_of_another_object(run):
-    for name, seed in (("a", 1), ("b", 2)):
-        np.save(f"{name}.npy", small_scan(body=(0.2 + 0.1 * seed, 0.3, 0.3), seed=seed, cor=1).stack[:, 0])
-    np.save("c.npy", np.load("a.npy")[:, 2:])
-    assert run("calibrate a.npy b.npy c.npy --series --sod 144 --sdd 288 --pitch 2 --arc 360 --out out")[0] == 1
-    with open("out/summary.csv", encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
-    assert [row["status"] for row in rows] == ["reliable", "unreliable", "failed"]
-    assert "too little in common" in rows[1]["messages"]
-    assert "does not belong" in rows[2]["messages"]

@@ -8,6 +8,7 @@ import pytest
 from instruments import bruker, nikon
 from scans_in_parts import bruker_in_parts, walnut
 
+import geograd
 from geograd.files.corrections.line_integrals import Scan
 from geograd.files.nominal import Overrides, nominal_geometry
 from geograd.files.opening import holds_only_parts, open_stored, parts_of
@@ -95,3 +96,18 @@ def test_brukers_heights_place_the_parts_and_move_no_single_one(tmp_path):
 def test_a_height_is_read_as_each_scanner_writes_it(fish, line, height):
     edit(fish / "fish.log", "Scanning position.*", line)
     assert open_stored(str(fish / "fish.log")).instrument.height == height
+
+
+def test_a_walnuts_folder_still_opens_with_a_volume_in_it(tmp_path):
+    walnut(tmp_path, count=4)
+    shape = geograd.open_scan(tmp_path)[0].shape
+    np.save(tmp_path / "volume.npy", np.ones((3, 4, 4)))
+    assert geograd.open_scan(tmp_path)[0].shape == geograd.open_scan(tmp_path, join=True)[0].shape == shape
+
+
+def test_a_walnuts_table_that_has_lost_a_line_is_said_to(tmp_path):
+    walnut(tmp_path, count=4)
+    table = next(tmp_path.rglob("scan_geom_original.geom"))
+    table.write_text(table.read_text().partition("\n")[2])
+    with pytest.warns(UserWarning, match="one line fewer than there are images"):
+        geograd.open_scan(table)

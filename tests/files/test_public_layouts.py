@@ -116,7 +116,7 @@ def test_all_of_an_orbits_files_are_inputs(orbit):
     with recording_inputs():
         opened(orbit)
         unread = {path.name for path in set(orbit.iterdir()) - set(inputs())}
-    assert unread == {"scan settings.txt", "scan_geom_corrected.geom", "scan_000000.tif"}
+    assert unread == {"scan settings.txt", "scan_geom_corrected.geom"}
 
 
 def test_other_flexray_folders_are_plain_images(orbit):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -31,7 +33,8 @@ class Scan:
     """`scan[views]` and `scan[views, rows, columns]` read and correct those slices. `notes` says how."""
 
     dtype = np.dtype(np.float32)
-    among_joined: np.ndarray | None = None  # a mask of its own views, where it is joined with other scans
+    # Where it is joined with other scans: for each length that a table for them all may have, its own views' entries.
+    among_joined: Mapping[int, np.ndarray] = MappingProxyType({})
 
     def __init__(self, name: str, reading: Reading, is_part: bool = False) -> None:
         """`is_part` says that the sample's other parts are read too."""
@@ -88,6 +91,26 @@ class Scan:
                 len(self._flat.places) > 1
             )
         return f"intensities; {'less the dark field, ' * (self._dark is not None)}divided by {level}, then -log"
+
+    def entries_of(self, origin: str, count: int, what: str, is_own: bool = False) -> np.ndarray:
+        """Its views' entries in a table for those that are read, stored, listed by the scanner, or joined.
+
+        A table that `is_own` came with this scan, and so cannot be for others too.
+        """
+        window = np.array(self.raw.window[0])
+        own = {len(window): np.arange(len(window)), self.raw.uncropped[0]: window}
+        if among := self.stored.among_listed:
+            own[among[0]] = among[1][window]
+        joined = {} if is_own else self.among_joined
+        if count in own and count in joined:
+            raise ValueError(
+                f"{origin} has {count} {what}, which could be for {self.name} alone or for all the scans. "
+                f"Give {max(joined)}, one for each view that they store"
+            )
+        if count not in own and count not in joined:
+            together = f" ({self.name}), and all together {min(joined)}" if joined else ""
+            raise ValueError(f"{origin} has {count} {what}, but the scan has {self.shape[0]} views{together}")
+        return own[count] if count in own else joined[count]
 
     def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
         views, rows, cols = three_slices(index)

@@ -30,15 +30,9 @@ class Mask:
         if other.images is None or other.images.dtype.kind not in "buif":
             raise ValueError(f"--mask {path} holds no images of real numbers")
         frames = arranged_like(scan.raw, axis_order(scan.reading, scan.stored), scan.reading, other.images, path, other)
-        counts = {1: np.zeros(scan.shape[0], int), scan.shape[0]: np.arange(scan.shape[0])}
-        counts[scan.raw.uncropped[0]] = np.array(scan.raw.window[0])
-        if scan.among_joined is not None:
-            counts[len(scan.among_joined)] = np.flatnonzero(scan.among_joined)
-        if frames.shape[0] not in counts:
-            raise ValueError(
-                f"--mask {path} has {frames.shape[0]} images, but needs 1, or {scan.shape[0]} for the views"
-            )
-        mask = cls(frames, counts[frames.shape[0]], scan.shape)
+        count = frames.shape[0]
+        numbers = np.zeros(scan.shape[0], int) if count == 1 else scan.entries_of(f"--mask {path}", count, "images")
+        mask = cls(frames, numbers, scan.shape)
         if not mask[:1].any() and frames.shape[0] == 1:
             raise ValueError(f"--mask {path} is all zero, which leaves out every pixel")
         return mask

@@ -11,7 +11,7 @@ import numpy as np
 from geograd.files.corrections.arrangement import AXES, Arranged, as_read
 from geograd.files.opening import open_stored
 from geograd.files.options import Reading
-from geograd.files.stored import Stored, warn
+from geograd.files.stored import Stored, frames_for_scan, warn
 
 _LOST = 0.3  # of the brightest flat's mean, below which a frame was lost, or taken with the shutter closed
 _MOST_TIMES = 64  # at which flats are kept apart; more are pooled with their neighbours
@@ -42,7 +42,7 @@ def read_reference(
     path = getattr(reading, kind)
     frames, other = getattr(stored, f"{kind}s"), None
     if path is not None:
-        other = open_beside(path, reading)
+        other = open_beside(path, replace(reading, index=None))
         frames = getattr(other, f"{kind}s")
         if frames is None and (other.images is None or (other.angles is not None and np.ptp(other.angles) > 0)):
             raise ValueError(f"{path} holds no {kind}s" + ", only a scan's projections" * (other.images is not None))
@@ -52,6 +52,8 @@ def read_reference(
     if frames is None or 0 in frames.shape:
         return None
     origin = path or f"the {kind} field in {scan.name}"
+    if stored.series_length is not None:
+        frames = frames_for_scan(frames, reading.index or 0, stored.series_length, origin)
     arranged = arranged_like(scan, axes, reading, frames, origin, other)
     count = arranged.shape[0]
     places = stored.flat_places if kind == "flat" and path is None else None

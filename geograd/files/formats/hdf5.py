@@ -12,7 +12,7 @@ import numpy as np
 from geograd.files.formats import nexus
 from geograd.files.formats.hdf5_items import angles_in, datasets_in, frames_in, get, text_of
 from geograd.files.options import Reading
-from geograd.files.stored import Format, Stored, choose_array
+from geograd.files.stored import Format, Stored, choose_array, warn
 from geograd.optional import require
 
 _AXES = {"theta": "view", "y": "row", "x": "column"}
@@ -34,6 +34,8 @@ def _open(path: Path, reading: Reading) -> Stored:
         return _data_exchange(file["exchange"], data)
     beside = file[name.rpartition("/")[0] or "/"]
     if data.ndim == 4:
+        if nexus.has_keys_beside(f"/{name.lstrip('/')}", datasets):
+            raise ValueError(f"{path} has image keys for the 4D dataset {name!r}; save each of its scans by itself")
         return _data_exchange(beside, data)
     has_own = reading.dataset is not None and any(key in beside for key in ("data_white", "data_dark", "theta"))
     return (
@@ -53,21 +55,30 @@ def _only_scan(file: Any, datasets: dict[str, Any]) -> str:
         return next(iter(found.values()), standard[0])
     names = {item: name for name, item in reversed(datasets.items()) if item is not None}
     series = [item for item in names if item.ndim == 4]
-    references = ("data_white", "data_dark")
     if series:
-        names = {item: name for item, name in names.items() if not name.endswith(references)}
+        names = {item: name for item, name in names.items() if not name.endswith(("data_white", "data_dark", "theta"))}
     stacks = [item for item in names if item.ndim == 3]
     keyed = [item for item in stacks if nexus.keys_of(item, datasets)]
     if not stacks:
         for name in datasets:
             get(file, name)  # a broken link is the likely cause
-    return choose_array({names[item].lstrip("/"): item for item in keyed or names}, None, Path(file.filename))
+    chosen = choose_array({names[item].lstrip("/"): item for item in keyed or names}, None, Path(file.filename))
+    if passed_over := [names[item] for item in series if item in names and file[chosen].ndim < 4]:
+        warn(f"{file.filename} is read as its dataset {chosen}; for the 4D one, give --dataset {passed_over[0]}")
+    return chosen
 
 
 def _data_exchange(group: Any, data: Any) -> Stored:
-    angles, unit = angles_in(get(group, "theta"))
+    angles, unit = angles_in(theta := get(group, "theta"))
     order = text_of(data.attrs.get("axes", "")).split(":") if data is not None else []
-    order = order[1:] if len(order) == 4 else order
+    if data is not None and data.ndim == 4:
+        if order[0] in _AXES:
+            raise ValueError(
+                f"{group.file.filename} has the axes {':'.join(order)}, but a series needs the time or the energy first"
+            )
+        order = order[1:]
+        if angles is not None and theta.ndim == 2 and theta.shape[0] != theta.shape[1] == data.shape[0]:
+            angles = angles.reshape(theta.shape).T.ravel()
     flats = frames_in(get(group, "data_white"))
     at = angles_in(get(group, "theta_white"))[0]
     places = None

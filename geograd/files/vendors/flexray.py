@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from geograd.files.formats.images import open_images
+from geograd.files.inputs import note_input
 from geograd.files.instrument import METRES, Instrument
 from geograd.files.options import Reading
 from geograd.files.stored import Format, Frames, Stored, warn
@@ -57,6 +58,10 @@ def _open(path: Path, reading: Reading) -> Stored:
             f"{path} has {len(vectors)} lines of vectors, but the images go on to {images[max(images)].name}; "
             "it may be cut off"
         )
+    if 0 in images:
+        note_input(images[0])  # it is not read, but must not be written over
+    if 0 in images and max(images) == len(vectors):
+        warn(f"{path} has one line fewer than there are images; unless that is the last, views get another's vectors")
     # The lines run against the files' numbers. The last line, with image 0, closes the turn and is left out.
     count = max(len(vectors) - 1, *images)
     numbers = np.array(sorted(images.keys() - {0}))
