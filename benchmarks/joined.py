@@ -64,13 +64,17 @@ def trial_of(seed):
     return Trial(stack, views, actual, Grid((1, width, width)), features, truth), labels, about
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def seeds_asked_for(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--scans", type=int, default=24)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
+    return range(args.seed, args.seed + args.scans)
+
+
+def main():
     warnings.simplefilter("ignore")
-    for seed in range(args.seed, args.seed + args.scans):
+    for seed in seeds_asked_for(__doc__):
         trial, labels, about = trial_of(seed)
         start = time.process_time()
         result = trial.calibrate(list(trial.truth), groups=dict.fromkeys(trial.truth, labels))

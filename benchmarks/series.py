@@ -3,13 +3,12 @@
 Each scan has its own offset of the axis. In the later one the object has moved and turned, and its contrast differs.
 """
 
-import argparse
 import time
 import warnings
 
 import numpy as np
 from families import ORBITS, Trial
-from joined import MOST_VIEWS, SAMPLES, WIDTHS, sample_of
+from joined import MOST_VIEWS, SAMPLES, WIDTHS, sample_of, seeds_asked_for
 
 from geograd.calibration import Calibrated, in_frame_of
 from geograd.geometry import Grid
@@ -50,12 +49,8 @@ def voxels_apart(trials, records):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=24)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for seed in range(args.seed, args.seed + args.scans):
+    for seed in seeds_asked_for(__doc__):
         *trials, about = trials_of(seed)
         records = [trial.calibrate(["cor"])._record for trial in trials]  # noqa: SLF001
         start = time.process_time()
