@@ -16,6 +16,7 @@ from geograd.atomic import replacing
 from geograd.calibration import METHODS, Request, calibrate_scan
 from geograd.cli import flags, launcher
 from geograd.cli.batch import SUMMARY, run_batch
+from geograd.cli.directions import Attempt, the_right_way_round
 from geograd.cli.earlier import start_from
 from geograd.cli.guard import claim
 from geograd.cli.provenance import name_of, provenance
@@ -105,7 +106,6 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
     volume_path = options.out / _VOLUME if options.method == "joint" else None
     scan = ranks.run(lambda: Scans(options.scan, flags.reading(options), options.join))
     first = options.first and First(options.first)
-    given = ranks.run(lambda: flags.overrides(options))
 
     def announce(nominal: Nominal, free: str) -> None:
         if ranks.rank == 0:
@@ -116,8 +116,7 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
                 )
             _describe(scan, nominal, options.earlier, free + f", on {ranks.size} ranks" * (ranks.size > 1))
 
-    def calibrate(given: Overrides) -> tuple[ScanRecord, Grid]:
-        """With the scan's whole grid, of which the record's own may be a part."""
+    def calibrate(given: Overrides) -> Attempt:
         nominal = ranks.run(lambda: scan.geometry(given))
         if first:
             first.require_like(scan, nominal)
@@ -136,27 +135,12 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
         else:
             record = calibrate_scan(prepare, progress=options.progress, device=options.device, comm=comm)
             record = record if start is None else on_top_of(start, record)
-        return replace(record, name=name_of(scan), metres=nominal.metres), nominal.grid
+        return Attempt(given, replace(record, name=name_of(scan), metres=nominal.metres), nominal.grid)
 
-    record, whole = calibrate(given)
-    # Headers do not say for certain which way the scanner turns, or a helix climbs.
-    instrument = scan.first.stored.instrument
-    codes = [] if given.whole or options.free == _NOTHING else [warning.code for warning in record.warnings]
-    turns_back = "reversed-rotation" in codes and instrument.sod is not None and not given.reverse
-    is_stacked = scan.has_own_heights and given.heights is None
-    climbs_back = "reversed-feed" in codes and (instrument.climb is not None or is_stacked) and not given.reverse_feed
-    if turns_back or climbs_back:
-        if ranks.rank == 0:
-            verb, flag = ("turns", "--reverse") if turns_back else ("climbs", "--reverse-feed")
-            warn(f"the data show that {scan.name} {verb} the other way; starting again with {flag}")
-        given = replace(given, reverse=True) if turns_back else replace(given, reverse_feed=True)
-        record, whole = calibrate(given)
-    if is_stacked and not (given.reverse_feed or given.whole) and _is_unplaced(record):
-        if ranks.rank == 0:
-            warn(f"the parts of {scan.name} do not meet; trying them the other way up, as with --reverse-feed")
-        other = calibrate(reversed_feed := replace(given, reverse_feed=True))
-        if not _is_unplaced(other[0]):
-            (record, whole), given = other, reversed_feed
+    attempt = calibrate(ranks.run(lambda: flags.overrides(options)))
+    if options.free != _NOTHING:
+        attempt = the_right_way_round(attempt, scan, calibrate, lambda text: None if ranks.rank else warn(text))
+    given, record, whole = attempt
     if first:
         record = first.place(scan, record, options)
         whole = record.grid
@@ -164,10 +148,6 @@ def _calibrate_one(options: argparse.Namespace, comm: Any) -> ScanRecord:
     if volume_path is not None:
         ranks.run(lambda: None if ranks.rank else _save_volume(record, whole, volume_path, options))
     return record
-
-
-def _is_unplaced(record: ScanRecord) -> bool:
-    return any(warning.code in ("too-little-overlap", "no-object", "not-in-focus") for warning in record.warnings)
 
 
 def _check_flags(options: argparse.Namespace) -> None:

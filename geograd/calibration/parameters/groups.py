@@ -34,12 +34,13 @@ class Groups:
         """`names` are the free parameters. `scans` labels the views without giving any of them a value for each."""
         orbit = Orbit.of(views)
         found = circles_in(views, orbit)
-        known = found if scans is None else _numbered(scans, "groups", found)
+        known = found if scans is None else _told_apart(np.asarray(scans))
         if isinstance(labels, Mapping):
             if unknown := [name for name in labels if name not in names]:
                 raise ValueError(f"groups has {unknown[0]!r}, which is not among the built-in names in free, {names}")
             by_name = {name: _numbered(each, f"groups[{name!r}]", known) for name, each in labels.items()}
-            known = _told_apart(*by_name.values(), *[known] * (scans is not None or not by_name))
+            if by_name:  # the user's labels replace the geometry's, but add to the files'
+                known = _told_apart(*by_name.values()) if scans is None else _told_apart(*by_name.values(), known)
         elif labels is not None:
             known = _numbered(labels, "groups", known)
             by_name = {name: known for name in names if KINDS[name].per_view}
