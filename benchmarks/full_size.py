@@ -28,7 +28,7 @@ class Case(NamedTuple):
     sample: str
     shape: tuple[int, int, int]  # views, rows, columns
     fault: str
-    free: tuple[str, ...]
+    free: tuple[str, ...]  # each is tried, and has its names with commas
     jitter: float = 0  # in pixels, like the drift
     drift: float = 0
     cone: bool = True  # over a full turn, or else a parallel half turn
@@ -40,7 +40,9 @@ CASES = {
     "walnut": Case("ellipsoids", (1200, 972, 728), "source_shift", ("source_shift",), jitter=1.5),
     "bone": Case("grains", (361, 1150, 1150), "angle", ("angle",), jitter=3),
     "cathode": Case("grains", (180, 1024, 1024), "detector_shift", ("detector_shift",), 12, 8, cone=False),
-    "warming": Case("flange", (720, 1500, 2000), "source_shift", ("cor", "detector_shift"), drift=6, smooth=120),
+    "warming": Case(
+        "flange", (720, 1500, 2000), "source_shift", ("cor,detector_shift", "cor,source_shift"), drift=6, smooth=120
+    ),
 }
 
 
@@ -100,15 +102,16 @@ def main():
     print(describe())
     for name in args.names or CASES:
         trial = trial_of(name, args.folder, args.seed, args.shrink)
-        start = time.process_time()
-        result = trial.calibrate(list(CASES[name].free), smooth=CASES[name].smooth)
-        seconds = time.process_time() - start
-        print(
-            f"{name}: {trial.error_of(trial.nominal):.2f} -> {trial.error(result):.3f} px",
-            f"(stated {result.remaining_error or np.nan:.3f}) by {result.method} in {seconds:.0f} s",
-            [warning.code for warning in result.warnings],
-            flush=True,
-        )
+        for free in CASES[name].free:
+            start = time.process_time()
+            result = trial.calibrate(free.split(","), smooth=CASES[name].smooth)
+            seconds = time.process_time() - start
+            print(
+                f"{name}, with {free} free: {trial.error_of(trial.nominal):.2f} -> {trial.error(result):.3f} px",
+                f"(stated {result.remaining_error or np.nan:.3f}) by {result.method} in {seconds:.0f} s",
+                [warning.code for warning in result.warnings],
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
