@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import ConvexHull
 
 _OPAQUE = 0.7  # of the range, which a collimator's shadow passes in every view
 _STEP = 0.15  # of the range, by which the image must leap at a border
 _LEVEL = 0.9  # of the leap at twice the depth. An outline goes on rising, as a square root does, and stays below this
 _WIDEST_PENUMBRA = 0.03  # of the detector
+_RIM = 3  # pixels by which a shadow's edge may be ragged
 _GRID = 256  # pixels along a side that suffice to tell
 
 
@@ -21,8 +23,8 @@ def find_border(views: np.ndarray, is_noisy: bool) -> np.ndarray | None:
     small = views[:, :: steps[0], :: steps[1]]
     low, high = np.percentile(np.median(small, axis=0), [0.5, 99.5])
     is_opaque = ndimage.median_filter(small.min(axis=0), 3, mode="nearest") > low + _OPAQUE * (high - low)
-    for region in (is_opaque, (np.ptp(small, axis=0) == 0) & is_noisy):
-        if (found := _with_penumbra(_at_corners(region), small, high - low)) is not None:
+    for region in (_round_a_field(_at_corners(is_opaque)), _at_corners((np.ptp(small, axis=0) == 0) & is_noisy)):
+        if (found := _with_penumbra(region, small, high - low)) is not None:
             border |= np.kron(found, np.ones(steps, bool))[: views.shape[1], : views.shape[2]]
     return border if 0 < border.mean() < _LEVEL else None
 
@@ -53,12 +55,30 @@ def _at_corners(region: np.ndarray) -> np.ndarray:
     return np.isin(labels, corners[corners > 0])
 
 
+def _round_a_field(shadow: np.ndarray) -> np.ndarray:
+    """Blades and apertures leave a convex field. What juts into that is an object, such as one with a flat end."""
+    if not shadow.any() or shadow.all():
+        return shadow
+    field = np.argwhere(~shadow & ~ndimage.binary_erosion(~shadow))
+    sides = ConvexHull((field[:, None] + [(0, 0), (0, 0.1), (0.1, 0)]).reshape(-1, 2)).equations  # also of one row
+    places = np.argwhere(shadow)
+    outside = np.full(len(places), -np.inf)
+    for *normal, offset in sides:
+        outside = np.maximum(outside, places @ normal + offset)
+    juts = np.zeros_like(shadow)
+    juts[shadow] = outside < -_RIM
+    # An object in a corner is left with a long cut, and a blade that an object touches with a short one.
+    kept = shadow & ~juts
+    cut, edge = (np.count_nonzero(ndimage.binary_dilation(beside) & kept) for beside in (juts, ~shadow))
+    return kept & (cut < edge / 2)
+
+
 def _with_penumbra(region: np.ndarray, views: np.ndarray, span: float) -> np.ndarray | None:
     """`region` and its edge, if every view leaps at that edge, and is level beyond it."""
     if not region.any() or region.all():
         return None
     depth = np.ceil(ndimage.distance_transform_edt(~region)).astype(int)
-    rim = region & (ndimage.distance_transform_edt(region) <= 3)
+    rim = region & (ndimage.distance_transform_edt(region) <= _RIM)
     # A shadow is even, unlike the thick side of a round object, whose layers leap too.
     inner = views.mean(axis=0)[region & ~rim]
     unevenness = np.ptp(np.percentile(inner, [10, 90])) if inner.size else 0

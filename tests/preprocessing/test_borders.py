@@ -62,6 +62,18 @@ def test_nor_is_a_wound_cell_on_an_offset_detector(rng):
     assert find_border(profile + rng.normal(0, 0.01, (12, 40, 64)), is_noisy=True) is None
 
 
+def test_nor_is_a_hub_whose_flat_end_is_in_view(rng):
+    hub = (COLS > 33) & (ROWS > 12)
+    assert find_border(2 * hub + rng.normal(0, 0.01, (12, 40, 64)), is_noisy=True) is None
+
+
+def test_a_blade_is_found_without_the_dense_stand_that_touches_it(rng):
+    stand = (abs(COLS - 32) < 6) & (ROWS > 15)
+    border = find_border(4 * ((ROWS > 35) | stand) + rng.normal(0, 0.01, (12, 40, 64)), is_noisy=True)
+    assert border[36:].all()
+    assert not border[:28].any()
+
+
 def test_a_border_is_described_by_its_lines_or_else_its_share():
     assert describe_border(np.broadcast_to((COLS < 5) | (COLS > 60), (40, 64))) == "columns 0 to 4 and 61 to 63"
     assert describe_border(np.hypot(ROWS - 20, COLS - 32) > 33).startswith("5% of the pixels")
