@@ -89,15 +89,15 @@ class Subset:
         kept = images.steps
         rows, cols = binning or kept
         if rows % kept[0] or cols % kept[1] or not np.isin(numbers, self.chosen).all():
-            held, gain = np.unique(numbers), self.radiographs.gain
+            held, gain, further = np.unique(numbers), self.radiographs.gain, (1, 1)
             images = Images.join(self.pool.broadcast(_read_more, self.key, self.in_stack[held], (rows, cols), window))
         else:
-            held, gain = self.chosen, 1.0
+            held, gain, further = self.chosen, 1.0, (rows // kept[0], cols // kept[1])
             images = images.within(window, self.unknowns.nominal.shape[1:]) if window else images
-            images = images.binned((rows // kept[0], cols // kept[1]), CpuBackend())
         at = np.searchsorted(held, numbers)
         weights = None if images.weights is None else images.weights[at]
-        return replace(images, values=images.values[at] / np.float32(gain), weights=weights)
+        images = replace(images, values=images.values[at], weights=weights).binned(further, CpuBackend())
+        return replace(images, values=images.values / np.float32(gain))
 
     def on_one_rank(self) -> Subset:
         """With these images held by this process alone, and nothing cached."""

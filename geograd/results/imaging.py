@@ -11,7 +11,8 @@ import numpy as np
 
 from geograd.arrays import Array, Placement, Portable, to_host
 from geograd.backends import Backend, CpuBackend, on_device_again, thread_count
-from geograd.geometry import Grid, Views
+from geograd.geometry import Grid, Orbit, Views
+from geograd.geometry.circles import circles_in
 from geograd.lazy import Deferred
 from geograd.preprocessing.faults import PixelFaults
 from geograd.preprocessing.normalization import Radiographs, normalize
@@ -20,7 +21,7 @@ from geograd.projector.resampling import evaluate_on, resample
 from geograd.projector.whole_views import view_projector
 from geograd.reconstruction.fdk import Fdk
 
-_MOST_VIEWS = 400  # of a large scan, that are read at full resolution for a look at its sharpness
+_MOST_VIEWS = 400  # of a large scan's turn, that are read at full resolution for a look at its sharpness
 _MOST_PIXELS = 60e6  # that are kept of a scan which is only to be looked at
 
 
@@ -101,7 +102,7 @@ class Imaging(Portable):
         """In any unit, from a few of the views that are in memory. That is too little work to pay for a GPU."""
         images = self.subset.radiographs.images
         used = np.flatnonzero(~self.subset.radiographs.bad_views)
-        used = used[:: -(-len(used) // _MOST_VIEWS)]
+        used = _enough(used, views)
         detector = images.detector(views[self.subset.numbers[used]])
         return Fdk(_Picked(images.values, used), detector, grid.centre_in_space, "ram-lak", True, CpuBackend()).volume(
             grid
@@ -114,7 +115,7 @@ class Imaging(Portable):
         if self.unbinned is None:
             return self.fdk(views, grid, steps, among) if self.subset.radiographs.images.binning == 1 else None
         with suppress(ValueError, OSError, RuntimeError):
-            among = among[:: -(-len(among) // _MOST_VIEWS)]
+            among = _enough(among, views)
             return self._fdk(_Picked(self.unbinned, among), views[among], grid, steps)
         return None
 
@@ -143,3 +144,10 @@ class Imaging(Portable):
             return list(map(to_host, fdk.axis_series(grid, steps)))
 
         return on_device_again(work, self.placement)
+
+
+def _enough(numbers: np.ndarray, views: Views) -> np.ndarray:
+    """Evenly spread ones. A slice of a stack or a helix is seen by only one of its turns, so each needs as many."""
+    orbit = Orbit.of(views)
+    turns = max(round(orbit.turns), int(circles_in(views, orbit).max()) + 1)
+    return numbers[:: -(-len(numbers) // (_MOST_VIEWS * turns))]

@@ -11,6 +11,7 @@ from geograd.adapters import astra, tigre
 from geograd.calibration.parameters.groups import Groups
 from geograd.calibration.request import Request
 from geograd.numerics.standard_errors import draws
+from geograd.results.imaging import _enough
 from geograd.simulation import made_part, with_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::geograd.CalibrationWarning")
@@ -180,6 +181,11 @@ def test_auto_groups_need_orbits_that_differ():
     scan = joined_scan(heights=(0, 0), shape=(24, 4, 16), object_shift=TWO)[0]
     with pytest.raises(ValueError, match="groups is 'auto', but the geometry shows only one orbit"):
         scan.calibrate(groups="auto")
+
+
+def test_a_quick_slice_of_a_stack_has_as_many_views_as_one_of_a_single_scan():
+    views = joined_scan(heights=(-8, 0, 8), shape=(500, 4, 8))[0].nominal
+    assert len(_enough(np.arange(1500), views)) == 3 * len(_enough(np.arange(500), views[:500])) == 750
 
 
 def test_fewer_rows_keep_a_covariance():
