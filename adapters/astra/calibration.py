@@ -52,6 +52,8 @@ class Calibration(ScanResult):
     ('fanflat_vec', 32, (32, 32))
     >>> "cor" in result.summary()
     True
+    >>> result.verdict.start_share < 1  # the start was less sharp
+    True
     >>> result.reliable
     True
     >>> result.residual_after < result.residual_before, result.loss_history.ndim

@@ -50,6 +50,8 @@ class Calibration(ScanResult):
     (1.5, (40,), (1, 32, 32))
     >>> "cor" in result.summary()
     True
+    >>> result.verdict.start_share < 1  # the start was less sharp
+    True
     >>> result.reliable
     True
     >>> round(result.axis.column), round(result.axis.degrees)

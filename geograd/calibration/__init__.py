@@ -6,8 +6,8 @@ Out: a `ScanRecord`.
 
 from geograd.calibration.parameters.groups import Labels
 from geograd.calibration.request import METHODS, Free, Request, Smooth, broadcast_weights
+from geograd.calibration.same_frame import Calibrated, in_frame_of
 from geograd.calibration.scan import calibrate_scan
-from geograd.calibration.series import Calibrated, in_frame_of
 
 __all__ = [
     "METHODS",

@@ -18,9 +18,9 @@ from geograd.cli import flags, launcher
 from geograd.cli.batch import SUMMARY, run_batch
 from geograd.cli.directions import Attempt, the_right_way_round
 from geograd.cli.earlier import start_from
+from geograd.cli.first_scan import First
 from geograd.cli.guard import claim
 from geograd.cli.provenance import name_of, provenance
-from geograd.cli.series import First
 from geograd.cli.subvolume import as_stored, describe_volume, wanted_grid
 from geograd.distributed import Ranks
 from geograd.files.corrections.mask import Mask

@@ -27,7 +27,7 @@ from geograd.progress import Progress
 from geograd.projector.splines import BASES, degree_of
 from geograd.reconstruction.fdk import WINDOWS, Fdk
 from geograd.reconstruction.least_squares import LeastSquares
-from geograd.reconstruction.parts import part_of
+from geograd.reconstruction.orbit_parts import part_of
 from geograd.reconstruction.slabs import SlabWorker, slices_of
 from geograd.reconstruction.weights import warn_unless_circular
 

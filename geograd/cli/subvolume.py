@@ -13,7 +13,7 @@ from geograd.files.instrument import METRES
 from geograd.files.options import ranges
 from geograd.files.outputs.volumes import Volume
 from geograd.geometry import Grid, Views
-from geograd.reconstruction.parts import part_of
+from geograd.reconstruction.orbit_parts import part_of
 
 _FEWEST_PIXELS = 4  # that binning must leave across the detector
 

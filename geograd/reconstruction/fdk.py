@@ -19,7 +19,7 @@ from geograd.progress import Progress, within
 from geograd.reconstruction.blending import Blend
 from geograd.reconstruction.circle import Circle
 from geograd.reconstruction.layers import Shares, layers_of
-from geograd.reconstruction.parts import part_of
+from geograd.reconstruction.orbit_parts import part_of
 from geograd.reconstruction.truncation import Extension
 from geograd.reconstruction.upright import Upright
 from geograd.reconstruction.weights import FdkWeights, warn_unless_circular

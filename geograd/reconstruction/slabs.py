@@ -14,7 +14,7 @@ from geograd.distributed import Pool
 from geograd.geometry import Grid
 from geograd.progress import within
 from geograd.reconstruction.fdk import Fdk
-from geograd.reconstruction.parts import part_of
+from geograd.reconstruction.orbit_parts import part_of
 
 _MESSAGE = 2**26  # bytes of slices that a rank hands over at once, so that rank 0 holds only its own slab
 

@@ -65,8 +65,11 @@ class ScanRecord(Findings):
     def rows(self) -> list[tuple[str, str]]:
         """The table of the summary and the report."""
         scans = np.zeros(len(self.views), int) if self.scans is None else self.scans
-        parts = [(part, name in KINDS) for name in self.values for part in self.components(name)]
-        rows = [part.row_by_scan(scans) if is_built_in else part.row() for part, is_built_in in parts]
+        rows = []
+        for name in self.values:
+            parts = self.components(name)
+            is_steady = name in KINDS and all(part.is_steady_in(scans) for part in parts)
+            rows += [part.row_by_scan(scans) if is_steady else part.row() for part in parts]
         if any(kind.places_axis for name, kind in KINDS.items() if name in self.values):
             line = "row" if Orbit.of(self.nominal).across_rows else "column"
             columns = (self._axis_among(scans == number).column for number in np.unique(scans)[:MOST_LISTED])

@@ -31,10 +31,10 @@ _BLOCK = 8  # pixels along each side of the blocks that are dealt out to the reg
 
 def with_verdict(record: ScanRecord, imaging: Imaging, contrast: Effect) -> ScanRecord:
     """The slices are made only when the verdict is read. `contrast` is the gain over the control geometry."""
-    return replace(record, _verdict=Deferred(lambda: Verdict.of(_sharpness_gain(record, imaging), contrast)))
+    return replace(record, _verdict=Deferred(lambda: Verdict.of(sharpness_gain(record, imaging), contrast)))
 
 
-def _sharpness_gain(record: ScanRecord, imaging: Imaging) -> Effect:
+def sharpness_gain(record: ScanRecord, imaging: Imaging) -> Effect:
     """The share of the result's sharpness that the starting geometry lacks."""
     orbit = Orbit.of(record.views)
     pixel = (

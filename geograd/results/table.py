@@ -29,12 +29,14 @@ class Component:
         symbol = {"rad": "°", "length": "", "": ""}.get(self.unit, f" {self.unit}")
         return 180 / np.pi if self.unit == "rad" else 1.0, symbol
 
-    def row_by_scan(self, scans: np.ndarray) -> tuple[str, str]:
-        """With each scan's value, if it has one for each. `scans` has each view's."""
+    def is_steady_in(self, scans: np.ndarray) -> bool:
+        """Whether it has one value for each scan. `scans` has each view's."""
         _, firsts, numbers = np.unique(scans, return_index=True, return_inverse=True)
-        if self.values.size != len(scans) or len(firsts) > MOST_LISTED or np.isinf(self.errors).all():
-            return self.row()
-        if not np.allclose(self.values, self.values[firsts][numbers], rtol=1e-9, atol=0):
+        return self.values.size == len(scans) and np.allclose(self.values, self.values[firsts][numbers], 1e-9, 0)
+
+    def row_by_scan(self, scans: np.ndarray) -> tuple[str, str]:
+        firsts = np.unique(scans, return_index=True)[1]
+        if len(firsts) > MOST_LISTED or np.isinf(self.errors).all():
             return self.row()
         if len(firsts) == 1:
             return (

@@ -174,7 +174,8 @@ def test_every_code_in_the_source_has_a_case():
     folder = Path(geograd.calibration.__file__).parent
     source = "".join(path.read_text() for stage in ("assessment", "checks") for path in folder.glob(f"{stage}/*.py"))
     codes = set(re.findall(r'"([a-z]+(?:-[a-z]+)+)"', source)) | set(re.findall(r'Notice\("(\w+)"', source))
-    assert codes == {case.partition(",")[0] for case in CASES} | {"not-converged", "could-be-sharper", "slip"}
+    with_own_tests = {"not-converged", "could-be-sharper", "slip", "too-little-overlap"}
+    assert codes == {case.partition(",")[0] for case in CASES} | with_own_tests
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from geograd.backends import CpuBackend
 from geograd.geometry import Orbit
 from geograd.reconstruction.fdk import Fdk
 from geograd.reconstruction.least_squares import LeastSquares
-from geograd.reconstruction.parts import part_of
+from geograd.reconstruction.orbit_parts import part_of
 from geograd.reconstruction.weights import warn_unless_circular
 from geograd.simulation import Phantom, misaligned
 

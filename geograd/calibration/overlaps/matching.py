@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from geograd.backends import Backend
+from geograd.calibration.overlaps.common_volume import Detail, Side, common_box
 from geograd.calibration.overlaps.comparison import Comparison, best_shift, compare
-from geograd.calibration.overlaps.sides import Detail, Side, common_box
 from geograd.geometry import Box, Grid, Views
 from geograd.numerics.expansion import Expansion
 

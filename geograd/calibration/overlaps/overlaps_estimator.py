@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from geograd.calibration.estimate import Estimate
+from geograd.calibration.overlaps.common_volume import Side, common_box
 from geograd.calibration.overlaps.matching import Frame, Match, match
-from geograd.calibration.overlaps.sides import Side, common_box
 from geograd.calibration.parameters.motion import Motion, imitate, imitation_solver
 from geograd.calibration.parameters.unknowns import NUDGE, Unknowns
 from geograd.calibration.protocol import Alone, Diagnostics, Estimator, Fit, LazyScore, Score

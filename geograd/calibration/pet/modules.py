@@ -65,6 +65,8 @@ class ModuleCalibration(Findings):
     ((8, 3), (512, 3), (16, 16, 16))
     >>> "module_shift" in result.summary()
     True
+    >>> result.verdict is None  # sharpness is judged only in CT
+    True
     >>> result.reliable
     True
     >>> result.residual_after < result.residual_before, result.loss_history.ndim

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from geograd.arrays import Array
 from geograd.backends import on_device, thread_count
 from geograd.calibration.estimate import SHARED_MARGIN, TOLERANCE
+from geograd.calibration.overlaps.common_volume import Side
 from geograd.calibration.overlaps.matching import Frame, match
-from geograd.calibration.overlaps.sides import Side
 from geograd.calibration.parameters.unknowns import NUDGE
 from geograd.calibration.subset import evenly
 from geograd.geometry import Orbit
