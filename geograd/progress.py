@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 from tqdm import tqdm
 
@@ -21,6 +21,8 @@ class Progress:
 
     Some steps take long and cannot tell how far they are. Meanwhile the bar goes on at the pace so far.
     """
+
+    _running: ClassVar[list[Progress]] = []  # a step may have a bar of its own, which alone knows the time left
 
     def __init__(self, title: str, shown: bool) -> None:
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -41,6 +43,7 @@ class Progress:
 
     def __enter__(self) -> Self:
         if self._ticker is not None:
+            self._running.append(self)
             self._ticker.start()
         return self
 
@@ -48,6 +51,7 @@ class Progress:
         self._has_ended.set()
         if self._ticker is not None:
             self._ticker.join()
+            self._running.remove(self)
         self._bar.close()
 
     def part(self, start: float, end: float) -> Callable[[float], None]:
@@ -61,7 +65,8 @@ class Progress:
     def _tick(self) -> None:
         while not self._has_ended.wait(_TICK):
             share, left = forecast(*self._reported, time.monotonic() - self._start)
-            self._bar.set_postfix_str("" if left is None else f"about {in_words(left)} left", refresh=False)
+            text = f"about {in_words(left)} left" if left is not None and self._running[-1] is self else ""
+            self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(max(min(share, 0.99) - self._bar.n, 0))
 
 

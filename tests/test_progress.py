@@ -29,6 +29,17 @@ def test_the_bar_shows_the_time_left_while_a_step_is_silent(monkeypatch, capsys)
     assert "seconds left" in shown
 
 
+def test_only_a_step_with_its_own_bar_gives_the_time_left(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+    shown, deadline = "", time.monotonic() + 30
+    with Progress("Whole", True) as whole, Progress("Step", True) as step:
+        whole.part(0, 1)(0.5)
+        step.part(0, 1)(0.5)
+        while min(shown.count("Whole"), shown.count("left")) < 5 and time.monotonic() < deadline:
+            shown += capsys.readouterr().err
+    assert {line.split()[0] for line in shown.splitlines() if "left" in line} == {"Step"}
+
+
 @pytest.mark.slow
 def test_the_adapters_and_the_simulation_exist_after_a_bare_import():
     script = "import geograd; geograd.adapters.astra.calibrate; geograd.adapters.tigre; geograd.simulation.made_part"
