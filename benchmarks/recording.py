@@ -15,6 +15,7 @@ from trust import trial_of
 
 from geograd.backends import CpuBackend
 from geograd.calibration import loop, scan
+from geograd.calibration.assessment.suspects import suspects_of
 from geograd.calibration.checks.score_tests import pending_tests
 from geograd.calibration.estimators import ESTIMATORS
 from geograd.calibration.parameters.unknowns import Unknowns
@@ -22,6 +23,7 @@ from geograd.calibration.protocol import Estimator, Fit
 from geograd.calibration.request import Request
 from geograd.calibration.resources import OwnViews, Resources
 from geograd.calibration.solution import Solution
+from geograd.geometry.misalignments import KINDS
 from geograd.preprocessing.reading import Images
 
 
@@ -71,7 +73,7 @@ class WithoutImages(pickle.Pickler):
 def run_tests(solution):
     """More than any rule would ask for: the costliest are left out only if no other hints at a motion so large."""
     done = []
-    for pending in pending_tests(solution):
+    for pending in pending_tests(solution, suspects_of(solution.request, solution.unknowns.planar, KINDS)):
         hints = [test.motion for tests, _ in done for test in tests if test.squared_motion.z_score > 2]
         if not any(least for _, least in done) or max(hints, default=0) > pending.least_motion / 2:
             done.append((pending.run(), pending.least_motion))

@@ -18,7 +18,7 @@ _IN_ANY_BEAM = ("cor", "detector_shift", "angle", "object_shift")  # which every
 def free_more(solution: Solution, reader: SubsetReader, report: Callable[[float], None]) -> Solution:
     for done in range(_MOST_FREED):
         request = solution.request
-        fault = find_unfreed(solution, KINDS if request.views.cone else _IN_ANY_BEAM)
+        fault = find_unfreed(solution, reader, KINDS if request.views.cone else _IN_ANY_BEAM)
         if fault is None and not solution.consensus.assumption_holds and "detector_shift" not in request.names:
             request = request.freeing("detector_shift")  # too blurred to show the cause
         elif fault is not None and (fault.would_help or fault.is_harmful):

@@ -23,14 +23,13 @@ def solve_all(
     request: Request, reader: SubsetReader, given: np.ndarray | None, report: Callable[[float], None]
 ) -> Solution:
     """As `solve`, for any number of circles."""
-    circles = request.groups.circles
-    count = int(circles.max()) + 1
-    if count == 1 or request.known is not None or request.custom is not None:
+    circles = request.groups.members_of_circles
+    if not circles or request.known is not None or request.custom is not None:
         return solve(request, reader, given, report)
-    ends = np.linspace(0, _SHARE_ALONE, count + 1)
+    ends = np.linspace(0, _SHARE_ALONE, len(circles) + 1)
     alone = [
-        _solve_alone(request, reader, np.flatnonzero(circles == number), within(report, *ends[number : number + 2]))
-        for number in range(count)
+        _solve_alone(request, reader, members, within(report, *ends[number : number + 2]))
+        for number, members in enumerate(circles)
     ]
     subset = reader.take(request.unknowns(), 1)
     fits = [fit for estimator in estimators_for(subset) if (fit := estimator.join(subset, alone)) is not None]

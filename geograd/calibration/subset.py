@@ -132,6 +132,13 @@ class SubsetReader:
         for key in vars(part)["_keys"]:
             self.pool.broadcast(_forget, key)
 
+    def each_circle(self, unknowns: Unknowns) -> Iterator[Subset]:
+        """The first subset of each of several circles, in these same unknowns. Each is read in place of the last."""
+        for members in self._request.groups.members_of_circles:
+            with self.among(members, self._request.of_circle(members)) as part:
+                own = part.take(unknowns.of_views(members), 1)
+                yield replace(own, chosen=members[own.chosen], in_stack=self._in_stack)
+
     def take(self, unknowns: Unknowns, size: float) -> Subset:
         chosen = choose_views(unknowns, size)
         if self._last is None or len(self._last.chosen) < len(chosen):

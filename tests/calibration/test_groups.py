@@ -109,6 +109,18 @@ def test_the_advice_knows_of_groups(truth, free, advice):
     assert advice in result.warnings[0]
 
 
+JITTER_OF_THE_LAST = np.random.default_rng(0).normal(size=(180, 2)) * (np.arange(180) >= 120)[:, None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "value"), [("detector_roll", 0.07), ("detector_shift", JITTER_OF_THE_LAST)])
+def test_a_fault_of_a_stack_is_named_even_if_only_one_scan_has_it(name, value):
+    scan, labels = joined_scan((-14, 0, 14), (60, 24, 64), cor=1.3, object_shift=THREE, **{name: value})
+    result = scan.calibrate(free=["cor", "object_shift"], groups=labels)
+    assert codes(result) == ["unfreed-parameter"]
+    assert f"Freeing {name} " in result.warnings[0]
+
+
 def test_scans_that_do_not_overlap_are_said_to_and_keep_their_own_axes():
     scan, labels = joined_scan(heights=(-7, 7), shape=(40, 12, 32), cor=[2, -1], object_shift=TWO)
     result = scan.calibrate(groups=dict.fromkeys(scan.truth, labels), effort=0.1)

@@ -78,19 +78,26 @@ class Autofocus(Estimator):
         return systematic_error(self.error_model, {"outline": outline}).shared if outline >= _COARSE_OUTLINE else 0.0
 
     def fit(self, subset: Subset, start: np.ndarray, previous: Fit | None) -> Fit | None:
-        # Sharpness draws a stack's parts together. Only a user's own parameters leave no other way to place them.
-        unknowns = subset.unknowns
-        is_stack = unknowns.is_helical and unknowns.orbit.circles is not None
-        if (is_stack and unknowns.custom is None) or (found := focus(subset, start, focus_among([previous]))) is None:
+        if not _applies(subset) or (found := focus(subset, start, focus_among([previous]))) is None:
             return None
         objective = found.objective
-        causes = _causes(objective) | {"helix": objective.binning * is_stack}
+        causes = _causes(objective) | {"helix": objective.binning * _is_stack(subset)}
         return Fit(self, subset, objective.parameters, _noise(found), causes, objective.is_in_focus, state=found)
 
     def scores(self, subset: Subset, answer: Estimate, previous: Fit | None) -> Iterator[LazyScore]:
-        objective = objective_at(subset, answer.parameters, focus_among([previous]))
-        if np.isfinite(objective.view_error):
-            yield LazyScore(lambda: _score(objective))
+        if _applies(subset):
+            objective = objective_at(subset, answer.parameters, focus_among([previous]))
+            if np.isfinite(objective.view_error):
+                yield LazyScore(lambda: _score(objective))
+
+
+def _applies(subset: Subset) -> bool:
+    """Sharpness draws a stack's parts together. Only a user's own parameters leave no other way to place them."""
+    return not _is_stack(subset) or subset.unknowns.custom is not None
+
+
+def _is_stack(subset: Subset) -> bool:
+    return subset.unknowns.is_helical and subset.unknowns.orbit.circles is not None
 
 
 def _causes(objective: Objective) -> dict[str, float]:

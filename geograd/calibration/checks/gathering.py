@@ -24,7 +24,7 @@ def gather_evidence(solution: Solution, reader: SubsetReader, report: Callable[[
     )
     input_error = find_input_error(solution, reader, objective)
     report(0.3)
-    fault = find_unfreed(solution) if input_error is None else None
+    fault = find_unfreed(solution, reader) if input_error is None else None
     report(1)
     return Evidence(bad_views, objective.contrast, input_error, fault)
 

@@ -6,6 +6,7 @@ so the products of different regions' shares add up to the square of the motion 
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
@@ -20,6 +21,7 @@ from geograd.calibration.parameters.trend import second_differences
 from geograd.calibration.parameters.unknowns import Unknowns
 from geograd.calibration.protocol import Estimator, LazyScore, Score, Step
 from geograd.calibration.solution import Solution
+from geograd.calibration.subset import Subset, SubsetReader
 from geograd.geometry.misalignments import KINDS, Pattern
 from geograd.numerics.effect import REGIONS, Effect, regions
 
@@ -30,16 +32,23 @@ _JITTER_WIDTH = 0.5
 _Solver = Callable[[np.ndarray], np.ndarray]
 
 
-def find_unfreed(solution: Solution, names: Collection[str] = KINDS) -> Fault | None:
-    """A fault among these parameters that the free ones do not cover."""
-    tests = needed_tests(pending_tests(solution, names))
-    _LOG.debug("%s", "\n".join(map(str, tests)))
-    return find_fault(tests)
+def find_unfreed(solution: Solution, reader: SubsetReader, names: Collection[str] = KINDS) -> Fault | None:
+    """The largest fault among these parameters that the free ones do not cover.
 
-
-def pending_tests(solution: Solution, names: Collection[str] = KINDS) -> Iterator[PendingTests]:
-    """All that the estimators offer, from cheap to costly."""
+    Several circles are tested one by one, since a fault of one is lost among all, and most estimators need one circle.
+    """
     suspects = suspects_of(solution.request, solution.unknowns.planar, names)
+    circles = (pending_tests(solution, suspects, subset) for subset in reader.each_circle(solution.unknowns))
+    faults = []
+    for pending in itertools.chain([pending_tests(solution, suspects)], circles):
+        tests = needed_tests(pending)
+        _LOG.debug("%s", "\n".join(map(str, tests)))
+        faults.append(find_fault(tests))
+    return max(filter(None, faults), key=lambda fault: fault.motion, default=None)
+
+
+def pending_tests(solution: Solution, suspects: list[Suspect], circle: Subset | None = None) -> Iterator[PendingTests]:
+    """All that the estimators offer on the solution's own subset or on one `circle`, from cheap to costly."""
 
     def run(estimator: Estimator, score: LazyScore, tested: list[Suspect]) -> list[ScoreTest]:
         widest = with_all_freed(solution.request, tested)
@@ -47,8 +56,10 @@ def pending_tests(solution: Solution, names: Collection[str] = KINDS) -> Iterato
         return [expanded.test(suspect) for suspect in tested]
 
     consensus = solution.consensus
-    for estimator in estimators_for(solution.subset):
-        for score in estimator.scores(solution.subset, consensus.answer, consensus.fit_by(estimator)):
+    subset = circle or solution.subset
+    for estimator in estimators_for(subset):
+        fit = None if circle else consensus.fit_by(estimator)
+        for score in estimator.scores(subset, consensus.answer, fit):
             if tested := [each for each in suspects if each.name in score.detects and each.pattern in score.patterns]:
                 yield PendingTests(partial(run, estimator, score, tested), score.least_motion)
 

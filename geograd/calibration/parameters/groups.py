@@ -53,6 +53,12 @@ class Groups:
     def count(self) -> int:
         return int(self.scans.max()) + 1
 
+    @property
+    def members_of_circles(self) -> list[np.ndarray]:
+        """The numbers of each circle's views, if there are several circles."""
+        count = int(self.circles.max()) + 1
+        return [np.flatnonzero(self.circles == number) for number in range(count)] if count > 1 else []
+
     def with_value_for_each(self, name: str) -> Groups:
         return replace(self, by_name={**self.by_name, name: self.scans})
 
