@@ -48,6 +48,6 @@ def _draw_half_turns(axes: Any, halves: HalfTurns) -> None:
     for name, curve, colour in (("Before", halves.before, "0.6"), ("After", halves.after, "C0")):
         axes.plot(halves.frequencies, curve, color=colour, label=f"{name}: {halves.resolution(curve):.1f} pixels")
     axes.axhline(THRESHOLD, color="0.3", linewidth=0.7, linestyle=":")
-    axes.legend(fontsize=9, frameon=False)
+    axes.legend(fontsize=9, edgecolor="none", framealpha=0.85)
     axes.set_title("Resolution, from the two half turns", loc="left", fontsize=11)
     axes.set(xlabel="cycles per pixel", ylabel="ring correlation", xlim=(0, 0.5), ylim=(None, 1.02))
